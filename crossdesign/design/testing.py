@@ -1,0 +1,9 @@
+"""Randomization inference."""
+
+from __future__ import annotations
+
+from .core import DesignCore
+
+
+class Testing(DesignCore):
+    """Methods that re-randomize."""

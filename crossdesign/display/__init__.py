@@ -1,0 +1,1 @@
+"""One summary type for text, HTML and LaTeX, and plots of plain tables."""

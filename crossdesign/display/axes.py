@@ -1,0 +1,39 @@
+"""What all plots share: the axes, and colours that stay distinct for colour-blind readers."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# The Okabe-Ito palette.
+_COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#F0E442", "#000000")
+_MARKERS = "os^Dv<>P"
+GREY = "#666666"
+
+
+def colour(index: int) -> str:
+    """The colour of the series at this position."""
+    return _COLOURS[index % len(_COLOURS)]
+
+
+def marker(index: int) -> str:
+    """The marker of the series at this position, so that a plot also reads in grey."""
+    return _MARKERS[index % len(_MARKERS)]
+
+
+def plain(label: object) -> str:
+    """A user's label, safe from Matplotlib's mathematics and its hiding of legend entries."""
+    text = str(label).replace("$", r"\$")
+    return " " + text if text.startswith("_") else text
+
+
+def prepare_axes(ax: Axes | None, *, size: tuple[float, float] = (6.4, 4.0)) -> Axes:
+    """The axes given, or new ones."""
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        _, ax = plt.subplots(figsize=size, layout="constrained")
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax

@@ -1,0 +1,118 @@
+"""The parts of a summary written as text, HTML and LaTeX."""
+
+import textwrap
+from collections.abc import Mapping, Sequence
+from html import escape
+from typing import Any
+
+from .numbers import format_value
+from .table import Table
+
+_WIDTH = 88
+_LATEX = str.maketrans(
+    {character: "\\" + character for character in "&%$#_{}"}
+    | {
+        "\\": r"\textbackslash{}",
+        "~": r"\textasciitilde{}",
+        "^": r"\textasciicircum{}",
+        "[": "{[}",
+        "]": "{]}",
+    }
+    | {"<": "$<$", ">": "$>$", "|": "$|$", "*": "{*}", "−": "$-$", "′": "$'$", "²": "$^2$", "\n": " "}
+    | {"τ": r"$\tau$", "σ": r"$\sigma$", "ρ": r"$\rho$", "λ": r"$\lambda$", "α": r"$\alpha$", "χ": r"$\chi$"}
+    | {"≤": r"$\le$", "≥": r"$\ge$", "×": r"$\times$", "±": r"$\pm$", "∞": r"$\infty$"}
+)
+
+
+def text(title: str, facts: Mapping[str, Any], body: Sequence[Table | str], notes: Sequence[str]) -> str:
+    """Plain text."""
+    width = max(map(len, facts), default=0) + 3
+    lines = [title, "=" * len(title)]
+    lines += [_wrap(format_value(value), f"{name}:".ljust(width)) for name, value in facts.items()]
+    for block in body:
+        lines += ["", _wrap(block) if isinstance(block, str) else _text_table(block)]
+    if notes:
+        lines += ["", *(_wrap(note, "- ") for note in notes)]
+    return "\n".join(lines)
+
+
+def html(title: str, facts: Mapping[str, Any], body: Sequence[Table | str], notes: Sequence[str]) -> str:
+    """An HTML fragment, with classes for a style sheet."""
+    parts = ['<div class="crossdesign-summary">', f'<p class="title"><strong>{escape(title)}</strong></p>']
+    if facts:
+        rows = (
+            f"<tr>{_cell('th', name, False)}{_cell('td', format_value(value), False)}</tr>"
+            for name, value in facts.items()
+        )
+        parts.append(f'<table class="facts">{"".join(rows)}</table>')
+    parts += [f"<p>{escape(block)}</p>" if isinstance(block, str) else _html_table(block) for block in body]
+    if notes:
+        parts.append(f'<ul class="notes">{"".join(f"<li>{escape(note)}</li>" for note in notes)}</ul>')
+    return "\n".join([*parts, "</div>"])
+
+
+def latex(title: str, facts: Mapping[str, Any], body: Sequence[Table | str], notes: Sequence[str]) -> str:
+    """A LaTeX fragment."""
+    parts = [rf"\noindent\textbf{{{_tex(title)}}}"]
+    if facts:
+        rows = [_tex_row([name, format_value(value)]) for name, value in facts.items()]
+        parts.append("\n".join([r"\noindent\begin{tabular}{lp{0.65\linewidth}}", *rows, r"\end{tabular}"]))
+    parts += [_tex(block) if isinstance(block, str) else _latex_table(block) for block in body]
+    parts += [rf"\noindent{{\footnotesize {_tex(note)}\par}}" for note in notes]
+    return "\n\n".join(parts) + "\n"
+
+
+def _wrap(paragraph: str, lead: str = "") -> str:
+    wrapped = textwrap.fill(
+        paragraph,
+        _WIDTH,
+        initial_indent=lead,
+        subsequent_indent=" " * len(lead),
+        break_long_words=False,
+        break_on_hyphens=False,
+    )
+    return wrapped or lead.rstrip()
+
+
+def _text_table(table: Table) -> str:
+    header, rows, right = table.cells()
+    widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
+    lines = [
+        "  ".join(
+            cell.rjust(width) if to_right else cell.ljust(width)
+            for cell, width, to_right in zip(row, widths, right, strict=True)
+        ).rstrip()
+        for row in (header, ["-" * width for width in widths], *rows)
+    ]
+    return "\n".join([table.caption, *lines] if table.caption else lines)
+
+
+def _cell(tag: str, content: str, to_right: bool) -> str:
+    return f'<{tag} style="text-align:{"right" if to_right else "left"}">{escape(content)}</{tag}>'
+
+
+def _html_table(table: Table) -> str:
+    header, rows, right = table.cells()
+
+    def line(tag: str, row: list[str]) -> str:
+        return f"<tr>{''.join(_cell(tag, *cell) for cell in zip(row, right, strict=True))}</tr>"
+
+    caption = f"<caption>{escape(table.caption)}</caption>" if table.caption else ""
+    lines = "\n".join(line("td", row) for row in rows)
+    return f"<table>{caption}<thead>{line('th', header)}</thead>\n<tbody>{lines}</tbody></table>"
+
+
+def _tex(content: str) -> str:
+    return content.translate(_LATEX)
+
+
+def _tex_row(row: list[str]) -> str:
+    return " & ".join(map(_tex, row)) + r" \\"
+
+
+def _latex_table(table: Table) -> str:
+    header, rows, right = table.cells()
+    alignment = "".join("r" if to_right else "l" for to_right in right)
+    lines = [rf"\noindent\emph{{{_tex(table.caption)}}}\par"] if table.caption else []
+    lines += [rf"\noindent\begin{{tabular}}{{{alignment}}}", r"\toprule", _tex_row(header), r"\midrule"]
+    return "\n".join([*lines, *map(_tex_row, rows), r"\bottomrule", r"\end{tabular}"])

@@ -1,0 +1,72 @@
+"""Rounding fit for a paper."""
+
+import math
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+_ROUNDED_LIKE_SE = ("estimate", "se", "lower", "upper")
+
+
+def format_number(value: float, digits: int = 4) -> str:
+    """`value` to so many significant digits, with an exponent only at the extremes."""
+    if not math.isfinite(value):
+        return "" if math.isnan(value) else f"{value}"
+    if value == round(value) and abs(value) < 1e12:
+        return str(round(value))
+    if not 1e-5 <= abs(value) < 1e12:
+        return f"{value:.{digits - 1}e}"
+    return f"{value:.{_decimals(value, digits)}f}"
+
+
+def format_p(p: float) -> str:
+    """A p-value to three decimals, or four when it is small."""
+    if math.isnan(p):
+        return ""
+    return "<0.0001" if p < 1e-4 else f"{p:.{4 if p < 0.01 else 3}f}"
+
+
+def format_value(value: Any) -> str:
+    """Any cell of a table as text."""
+    if isinstance(value, bool | np.bool_):
+        return "yes" if value else "no"
+    if isinstance(value, Integral):
+        return str(value)
+    if isinstance(value, Real):
+        return format_number(float(value))
+    if value is None or value is pd.NA or value is pd.NaT:
+        return ""
+    if isinstance(value, pd.Timestamp) and value == value.normalize():
+        return f"{value:%Y-%m-%d}"
+    return str(value)
+
+
+def format_table(frame: pd.DataFrame) -> list[list[str]]:
+    """The cells row by row. An estimate and its limits are rounded as their standard error is."""
+    has_se = "se" in frame and frame["se"].dtype.kind == "f"
+    errors = frame["se"].tolist() if has_se else [math.nan] * len(frame)
+    columns = [
+        [_format_cell(name, value, se) for value, se in zip(column.tolist(), errors, strict=True)]
+        for name, column in frame.items()
+    ]
+    return [list(row) for row in zip(*columns, strict=True)]
+
+
+def _format_cell(column: Any, value: Any, se: float) -> str:
+    if not isinstance(value, float) or not math.isfinite(value):
+        return format_value(value)
+    if column == "p" or str(column).startswith("p_"):
+        return format_p(value)
+    if column in ("statistic", "F"):
+        return f"{value:z.2f}"
+    if column == "df" or str(column).startswith("df_"):
+        return f"{value:.1f}".removesuffix(".0")
+    if column in _ROUNDED_LIKE_SE and 1e-6 <= se < 1e9 and abs(value) < 1e12:
+        return f"{value:z.{_decimals(se, 3)}f}"
+    return format_number(value)
+
+
+def _decimals(value: float, digits: int) -> int:
+    return max(0, digits - 1 - math.floor(math.log10(abs(value))))

@@ -1,0 +1,60 @@
+"""The summary that every result gives."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from . import markup
+from .table import Table
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Summary:
+    """A title, some facts, tables and paragraphs, then footnotes; as text, HTML or LaTeX.
+
+    Labels and column names are escaped in HTML and LaTeX, so they always show as text.
+
+    Examples
+    --------
+    >>> summary = cd.datasets.simulated_haemodialysis().fit("y ~ trt + C(patient)").summary()
+    >>> "<table" in summary.as_html()
+    True
+    """
+
+    title: str
+    facts: Mapping[str, Any] = field(default_factory=dict)
+    body: Sequence[Table | str] = ()
+    notes: Sequence[str] = ()
+
+    def as_text(self) -> str:
+        """Plain text, for a terminal."""
+        return markup.text(self.title, self.facts, self.body, self.notes)
+
+    def as_html(self) -> str:
+        """An HTML fragment."""
+        return markup.html(self.title, self.facts, self.body, self.notes)
+
+    def as_latex(self) -> str:
+        """A LaTeX fragment, which needs the booktabs package."""
+        return markup.latex(self.title, self.facts, self.body, self.notes)
+
+    def __repr__(self) -> str:
+        return self.as_text()
+
+    def _repr_html_(self) -> str:
+        return self.as_html()
+
+
+class Summarised(ABC):
+    """A result that shows its summary in a terminal and a notebook. Dataclasses need ``repr=False``."""
+
+    @abstractmethod
+    def summary(self) -> Summary:
+        """The result with its footnotes, as text, HTML or LaTeX."""
+
+    def __repr__(self) -> str:
+        return self.summary().as_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()

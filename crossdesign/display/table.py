@@ -1,0 +1,38 @@
+"""A table inside a summary."""
+
+from dataclasses import dataclass
+
+import pandas as pd
+
+from .numbers import format_table
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """A DataFrame with a caption. Numbers are rounded by column name when shown; text is left alone."""
+
+    frame: pd.DataFrame
+    caption: str = ""
+    index: bool = True
+
+    def cells(self) -> tuple[list[str], list[list[str]], list[bool]]:
+        """The header, the rows, and whether each column is aligned to the right."""
+        header = [_joined(name) for name in self.frame.columns]
+        rows = format_table(self.frame)
+        right = [dtype.kind in "iuf" for dtype in self.frame.dtypes]
+        for column in range(len(header)):
+            right[column] |= bool(rows) and all(_looks_numeric(row[column]) for row in rows)
+        if not self.index:
+            return header, rows, right
+        names = ["" if name is None else str(name) for name in self.frame.index.names]
+        labels = [key if isinstance(key, tuple) else (key,) for key in self.frame.index]
+        rows = [[*map(str, label), *row] for label, row in zip(labels, rows, strict=True)]
+        return names + header, rows, [False] * len(names) + right
+
+
+def _joined(name: object) -> str:
+    return " ".join(map(str, name)).strip() if isinstance(name, tuple) else str(name)
+
+
+def _looks_numeric(cell: str) -> bool:
+    return set(cell) <= set("0123456789.,-+<>%/e() ")

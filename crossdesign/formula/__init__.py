@@ -1,0 +1,1 @@
+"""From a formula and visits to labelled matrices, contrasts and estimability."""

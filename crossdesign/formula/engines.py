@@ -1,0 +1,172 @@
+"""formulaic and patsy behind one interface, with the same terms in the same order."""
+
+from __future__ import annotations
+
+import re
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Floats
+from ..errors import CrossdesignError, FormulaError
+from .namespace import FUNCTIONS
+from .parse import Formula, Term
+
+# Columns as Series, and carryover factors as matrices, by the names that the factors' code uses.
+Values = dict[str, Any]
+
+
+@dataclass(frozen=True, eq=False)
+class Coding:
+    """The columns of some terms. `apply` codes other rows the same way; it does not pickle."""
+
+    matrix: Floats
+    names: list[str]
+    widths: list[int]
+    categorical: frozenset[str]
+    apply: Callable[[Values], Floats]
+
+
+def code_terms(engine: str, formula: Formula, terms: tuple[Term, ...], values: Values, rows: int) -> Coding:
+    """Code the terms with the engine named. No row is dropped, whatever its values."""
+    codes = tuple(tuple(factor.code for factor in term.factors) for term in terms)
+    if not any(codes):
+        return Coding(np.ones((rows, 1)), ["Intercept"], [1], frozenset(), lambda other: np.ones((_length(other), 1)))
+    with _engine_errors(formula):
+        coding = ENGINES[engine](codes, values, rows)
+
+    def apply(other: Values) -> Floats:
+        with _engine_errors(formula):
+            return coding.apply(other)
+
+    return Coding(coding.matrix, coding.names, coding.widths, coding.categorical, apply)
+
+
+@contextmanager
+def _engine_errors(formula: Formula) -> Iterator[None]:
+    from formulaic.errors import DataMismatchWarning
+
+    try:
+        with np.errstate(all="ignore"), warnings.catch_warnings():
+            # formulaic would code an unknown level as the reference.
+            warnings.simplefilter("error", DataMismatchWarning)
+            yield
+    except (CrossdesignError, MemoryError):
+        raise
+    except Exception as error:  # A formula runs the user's own expressions, which can raise anything.
+        raise FormulaError(
+            f"Cannot evaluate {formula.text!r}: {formula.unquote(str(error))}\n"
+            "Check that each function suits its column, and that each level occurs in the trial."
+        ) from error
+
+
+@lru_cache(maxsize=256)
+def _formulaic_terms(codes: tuple[tuple[str, ...], ...]) -> Any:
+    from formulaic import SimpleFormula
+    from formulaic.parser.types import Factor
+    from formulaic.parser.types import Term as EngineTerm
+
+    def factor(code: str) -> Factor:
+        return Factor(code, eval_method="lookup" if code.isidentifier() else "python")
+
+    terms = [EngineTerm([factor(code) for code in term] or [Factor("1", eval_method="literal")]) for term in codes]
+    return SimpleFormula(terms, _ordering="none")
+
+
+def _logical_as_factor(values: Any) -> Any:
+    """R and patsy code true/false as a factor, and formulaic as a number."""
+    logical = isinstance(values, pd.Series | np.ndarray) and values.dtype.kind == "b" and values.ndim == 1
+    return pd.Series(pd.Categorical(values, [False, True])) if logical else values
+
+
+def _formulaic(codes: tuple[tuple[str, ...], ...], values: Values, rows: int) -> Coding:
+    from formulaic import ModelSpec
+
+    def materialize(spec: Any, given: Values, count: int) -> Any:
+        series = {name: value for name, value in given.items() if isinstance(value, pd.Series)}
+        matrices = {name: dict(enumerate(value.T)) for name, value in given.items() if name not in series}
+        data = pd.DataFrame(series or {"_rows_": np.arange(count)}, copy=False)
+        return spec.get_model_matrix(data, context=FUNCTIONS | matrices | {"_logical_": _logical_as_factor})
+
+    def guarded(code: str) -> str:
+        never_logical = values[code].dtype.kind != "b" if code in values else code.startswith("C(")
+        return code if never_logical else f"_logical_({code})"
+
+    plain = {guarded(code): code for term in codes for code in term}
+    terms = _formulaic_terms(tuple(tuple(map(guarded, term)) for term in codes))
+    result = materialize(ModelSpec(terms, na_action="ignore", output="numpy"), values, rows)
+    spec = result.model_spec
+    names = list(spec.column_names)
+    for wrapped, code in plain.items():
+        names = [name.replace(wrapped, code) for name in names]
+    return Coding(
+        np.asarray(result, dtype=float),
+        names,
+        [len(part.columns) for part in spec.structure],
+        frozenset(plain[code] for code, (kind, _) in spec.encoder_state.items() if kind.value == "categorical"),
+        lambda other: np.asarray(materialize(spec, other, _length(other)), dtype=float),
+    )
+
+
+def _patsy(codes: tuple[tuple[str, ...], ...], values: Values, rows: int) -> Coding:
+    import patsy
+
+    factors = {code: patsy.EvalFactor(code) for term in codes for code in term}
+    terms = [patsy.Term([factors[code] for code in term]) for term in codes]
+    keep_all = patsy.NAAction(NA_types=[])
+    environment = patsy.EvalEnvironment([FUNCTIONS | _patsy_extras()])
+    result = patsy.dmatrix(patsy.ModelDesc([], terms), values, eval_env=environment, NA_action=keep_all)
+    info = result.design_info
+    # patsy moves categorical terms to the front.
+    blocks = [range(len(info.column_names))[info.term_slices[term]] for term in terms]
+    order = [column for block in blocks for column in block]
+    return Coding(
+        np.asarray(result)[:, order],
+        [_number_from_one(info.column_names[column]) for column in order],
+        [len(block) for block in blocks],
+        frozenset(code for code, factor in factors.items() if info.factor_infos[factor].type == "categorical"),
+        lambda other: np.asarray(patsy.build_design_matrices([info], other, NA_action=keep_all)[0])[:, order],
+    )
+
+
+def _number_from_one(name: str) -> str:
+    """R and formulaic number the columns of a basis from 1, and patsy from 0."""
+    basis = r"(\b(?:poly|bs|cr|cc)\((?![^:]*include_intercept=True)[^:]*\))\[(\d+)\]"
+    return re.sub(basis, lambda match: f"{match[1]}[{int(match[2]) + 1}]", name)
+
+
+def _patsy_extras() -> dict[str, Any]:
+    """R's ``scale`` and ``poly``: patsy's own scale divides by n, and it has no poly."""
+    import patsy
+    from formulaic.transforms import TRANSFORMS
+
+    def borrowed(name: str) -> Any:
+        class Transform:
+            def __init__(self) -> None:
+                self.state: dict[str, Any] = {}
+
+            def memorize_chunk(self, *args: Any, **options: Any) -> None:
+                self.transform(*args, **options)
+
+            def memorize_finish(self) -> None:
+                """The first call has already fixed the state."""
+
+            def transform(self, *args: Any, **options: Any) -> Any:
+                return np.asarray(TRANSFORMS[name](*args, **options, _state=self.state))
+
+        return patsy.stateful_transform(Transform)
+
+    return {name: borrowed(name) for name in ("scale", "poly")}
+
+
+def _length(values: Values) -> int:
+    return len(next(iter(values.values())))
+
+
+ENGINES = {"formulaic": _formulaic, "patsy": _patsy}

@@ -1,0 +1,240 @@
+"""The response and model matrix of a formula, with patients absorbed and aliased columns set aside."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from ..arguments import check_choice, counted, listing
+from ..arrays import Bools, Floats, Ints, Label
+from ..errors import FormulaError
+from ..layout.trial import Trial
+from ..linalg import demean, group_means, independent_columns
+from .encoding import Encoding, check_matrix_size
+from .engines import ENGINES
+from .parse import Formula, Term, parse_formula
+from .variables import column_values, columns_used, describe_left_out, response_values, usable_rows
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """A formula on the usable rows of a trial.
+
+    There are three nested sets of columns. `all_names` is everything the formula codes, one column for each
+    patient but the first included. `names` is those that are not aliased: the parameters of a fit. `x` is
+    what a solver needs: when the patient term is `absorbed` it has neither the intercept nor the patients'
+    columns, and otherwise it is the whole of `names`.
+    """
+
+    encoding: Encoding
+    response: Floats | None
+    left_out: Mapping[str, int]
+    absorbed: Term | None
+
+    @property
+    def trial(self) -> Trial:
+        """The trial, with all its scheduled visits."""
+        return self.encoding.trial
+
+    @property
+    def formula(self) -> Formula:
+        """The parsed formula."""
+        return self.encoding.formula
+
+    @property
+    def rows(self) -> Ints:
+        """The rows of the trial that are used."""
+        return self.encoding.rows
+
+    @property
+    def y(self) -> Floats:
+        """The response, for a model built with one."""
+        assert self.response is not None
+        return self.response
+
+    @cached_property
+    def groups(self) -> Ints:
+        """Each used row's patient, numbered from 0 among the patients who have one."""
+        index = self.trial.patient_index[self.rows]
+        return np.cumsum(np.r_[False, index[1:] != index[:-1]])
+
+    @cached_property
+    def patients(self) -> list[Label]:
+        """The label of each group."""
+        return [self.trial.patients[k] for k in np.unique(self.trial.patient_index[self.rows])]
+
+    @cached_property
+    def term_columns(self) -> dict[Term, Ints]:
+        """Each term's positions in `all_names`."""
+        coded = self.encoding.term_columns
+        terms = self.formula.terms
+        widths = [len(self.patients) - 1 if term is self.absorbed else len(coded[term]) for term in terms]
+        return dict(zip(terms, np.split(np.arange(sum(widths)), np.cumsum(widths)[:-1]), strict=True))
+
+    @cached_property
+    def coded(self) -> Ints:
+        """The position in `all_names` of each column of ``encoding.matrix``."""
+        return np.concatenate([self.term_columns[term] for term in self.encoding.terms])
+
+    @cached_property
+    def all_names(self) -> list[str]:
+        """Every column of the formula, aliased or not."""
+        names = list(self.encoding.names)
+        if self.absorbed:
+            before = self.formula.terms[: self.formula.terms.index(self.absorbed)]
+            start = sum(len(self.term_columns[term]) for term in before)
+            names[start:start] = [f"{self.absorbed.name}[T.{label}]" for label in self.patients[1:]]
+        return names
+
+    @cached_property
+    def _reduction(self) -> tuple[Ints, Ints, Floats]:
+        """Kept and aliased columns of ``encoding.matrix``, and the second in terms of the first."""
+        matrix, coded = self.encoding.matrix, self.encoding.term_columns
+        # Nuisance comes first, so that what is dropped from carryover is its reference level.
+        nuisance = [columns for term, columns in coded.items() if not term.has_carryover or term.is_direct]
+        carried = [columns[::-1] for term, columns in coded.items() if term.has_carryover and not term.is_direct]
+        order = np.concatenate(nuisance + carried)
+        intercept = self.formula.has_intercept
+        order = order[1:] if intercept else order
+        block = matrix[:, order]
+        floor = 1e-5 * np.linalg.norm(block, axis=0)
+        block = block - block.mean(axis=0) if intercept else block
+        scales = np.maximum(np.linalg.norm(block, axis=0), floor)
+        kept, aliased, recipe = independent_columns(demean(block, self.groups) if self.absorbed else block, scales)
+        by_position = np.argsort(order[kept])
+        return order[kept][by_position], order[aliased], recipe[by_position]
+
+    @cached_property
+    def x_columns(self) -> Ints:
+        """The columns of ``encoding.matrix`` that make up `x`."""
+        kept = self._reduction[0]
+        return np.r_[0, kept] if self.formula.has_intercept and not self.absorbed else kept
+
+    @cached_property
+    def x(self) -> Floats:
+        """The columns that a solver needs, of full rank (within patients, if they are absorbed)."""
+        return self.encoding.matrix[:, self.x_columns]
+
+    @cached_property
+    def aliased(self) -> Ints:
+        """The positions in `all_names` of the columns that are dropped."""
+        return self.coded[self._reduction[1]]
+
+    @cached_property
+    def kept(self) -> Ints:
+        """The positions in `all_names` of the parameters."""
+        return np.delete(np.arange(len(self.all_names)), self.aliased)
+
+    @cached_property
+    def names(self) -> list[str]:
+        """The parameters."""
+        return [self.all_names[k] for k in self.kept]
+
+    @cached_property
+    def x_positions(self) -> Ints:
+        """The position in `names` of each column of `x`."""
+        return np.searchsorted(self.kept, self.coded[self.x_columns])
+
+    @cached_property
+    def patient_positions(self) -> Ints:
+        """With patients absorbed, the positions in `names` of the intercept and then the patients' columns."""
+        return np.delete(np.arange(len(self.kept)), self.x_positions)
+
+    @cached_property
+    def alias_recipe(self) -> Floats:
+        """Each aliased column as a combination of the parameters' columns: names x aliased."""
+        kept, aliased, recipe = self._reduction
+        full = np.zeros((len(self.kept), len(aliased)))
+        full[np.searchsorted(self.kept, self.coded[kept])] = recipe
+        if len(aliased) and self.formula.has_intercept:
+            rest = self.encoding.matrix[:, aliased] - self.encoding.matrix[:, kept] @ recipe
+            if self.absorbed:
+                levels = group_means(rest, self.groups)
+                full[self.patient_positions] = np.vstack([levels[:1], levels[1:] - levels[0]])
+            else:
+                full[0] = rest.mean(axis=0)
+        return full
+
+    @property
+    def df_resid(self) -> int:
+        """Rows less parameters."""
+        return len(self.rows) - len(self.kept)
+
+    def with_patient_columns(self, coded: Floats, groups: Ints) -> Floats:
+        """Rows of ``encoding.matrix`` widened to `all_names`."""
+        if not self.absorbed:
+            return coded
+        check_matrix_size(len(coded), len(self.all_names), self.formula)
+        full = np.zeros((len(coded), len(self.all_names)))
+        full[:, self.coded] = coded
+        later = np.flatnonzero(groups > 0)
+        full[later, self.term_columns[self.absorbed][groups[later] - 1]] = 1
+        return full
+
+    def dense(self) -> Floats:
+        """The matrix of all the parameters, patients' columns included."""
+        return self.with_patient_columns(self.encoding.matrix, self.groups)[:, self.kept]
+
+    def notes(self) -> list[str]:
+        """Footnotes on the rows and columns that were left out."""
+        notes = []
+        if self.left_out:
+            lost = f"{sum(self.left_out.values()):,} of {counted(len(self.trial), 'scheduled visit')}"
+            notes.append(f"Left out {lost}: {describe_left_out(self.left_out)}.")
+        if len(self.patients) < len(self.trial.patients):
+            present = set(self.patients)
+            absent = [label for label in self.trial.patients if label not in present]
+            notes.append(f"Patients with no usable visit: {listing(absent)}.")
+        if len(self.aliased):
+            dropped = [self.all_names[k] for k in np.sort(self.aliased)]
+            more = f" and {len(dropped) - 12} more" if len(dropped) > 12 else ""
+            notes.append(f"Dropped as aliased with other columns: {', '.join(dropped[:12])}{more}.")
+        return notes
+
+
+def build_model(
+    trial: Trial,
+    formula: str | Formula,
+    *,
+    engine: str = "formulaic",
+    response: bool = True,
+    exclude: Mapping[str, Bools] | None = None,
+    absorb: bool = True,
+) -> Model:
+    """The model of a formula on a trial.
+
+    With `response` false the left-hand side is ignored. `exclude` maps a reason, which completes the phrase
+    "3 with ...", to the visits left out for it. Random terms are the caller's concern: see ``Formula.random``.
+    """
+    check_choice("engine", engine, ENGINES)
+    parsed = formula if isinstance(formula, Formula) else parse_formula(formula)
+    left = parsed.response if response else None
+    if response and left is None:
+        raise FormulaError(f"{parsed.text!r} has no response. Write it as 'y ~ {parsed.text.lstrip('~ ')}'.")
+    patient_terms = [term for term in parsed.terms if "patient" in term.variables]
+    can_absorb = absorb and parsed.has_intercept and len(patient_terms) == 1 and patient_terms[0].is_patient
+    absorbed = patient_terms[0] if can_absorb else None
+    terms = tuple(term for term in parsed.terms if term is not absorbed)
+    factors = tuple(dict.fromkeys(factor for term in terms for factor in term.factors))
+    outcomes = columns_used(trial, parsed, (left,) if left else ())
+    predictors = columns_used(trial, parsed, factors)
+    needed = [*outcomes, *predictors, *(["trt"] if parsed.random == "trt" else [])]
+    rows, left_out = usable_rows(trial, parsed, needed, exclude or {})
+    y = None
+    if left:
+        given = {name: column_values(trial, name, rows, (left,)) for name in outcomes}
+        values = {alias: column for name, column in given.items() for alias in parsed.python_name(name)}
+        y = response_values(trial, parsed, left, values, rows)
+    variables = {name: column_values(trial, name, rows, factors) for name in predictors}
+    return Model(Encoding(trial, parsed, terms, rows, variables, engine), y, left_out, absorbed)
+
+
+def design_matrix(trial: Trial, formula: str, engine: str) -> pd.DataFrame:
+    """The right-hand side for every scheduled visit; a visit with a value missing has a row of NaN."""
+    model = build_model(trial, formula, engine=engine, response=False)
+    matrix = model.with_patient_columns(model.encoding.matrix, model.groups)
+    return pd.DataFrame(matrix, index=model.rows, columns=model.all_names).reindex(trial.visits.index)

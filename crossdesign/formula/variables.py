@@ -1,0 +1,152 @@
+"""Rows and levels, fixed before any engine sees the data."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..arguments import counted, listing, suggestion
+from ..arrays import Bools, Floats, Ints
+from ..errors import DataError, FormulaError
+from ..layout.labels import plain_label
+from ..layout.trial import UNKNOWN, Trial
+from .namespace import ENGINE_FUNCTIONS, FUNCTIONS
+from .parse import Factor, Formula
+
+
+def columns_used(trial: Trial, formula: Formula, factors: tuple[Factor, ...]) -> list[str]:
+    """The columns that the factors read. Any other name must be one of the formula's functions."""
+    known = FUNCTIONS.keys() | ENGINE_FUNCTIONS
+    columns: dict[str, None] = {}
+    for factor in factors:
+        for name in sorted(factor.functions - known):
+            raise FormulaError(
+                f"{factor.name} calls {name}(), which formulas do not have.{suggestion(name, [*known, 'carry'])} "
+                "Use a NumPy function, as in np.tanh(x), or add the result to the trial as a column."
+            )
+        for name in sorted(factor.variables):
+            if name in trial.visits:
+                columns[name] = None
+            elif name not in known or name == factor.name:
+                raise FormulaError(_absent(trial, formula, name))
+    return list(columns)
+
+
+def _absent(trial: Trial, formula: Formula, name: str) -> str:
+    start = f"{formula.text!r} uses {name!r}, which is not a column of this trial."
+    if name in ("daytype", "gap", "schedule"):
+        return f"{start} It has periods but no days: use C(period)."
+    if name == "trt_code":
+        return f"{start} It exists only with two treatments: use trt."
+    return (
+        f"{start}{suggestion(name, trial.visits)} The columns are {listing(trial.visits, most=20)}; "
+        "with_outcomes() adds more. Python variables are not looked up: write their values in."
+    )
+
+
+def usable_rows(
+    trial: Trial, formula: Formula, columns: list[str], exclude: Mapping[str, Bools]
+) -> tuple[Ints, dict[str, int]]:
+    """The rows that have every value needed, and how many are left out for each reason."""
+    reasons = {f"{name} missing": trial.visits[name].isna().to_numpy() for name in columns}
+    for lag in sorted({term.lag for term in formula.carryovers.values()}):
+        earlier = trial.previous(lag)
+        unknown = (earlier >= 0) & (trial.allocation[earlier] == UNKNOWN)
+        reasons["earlier treatment unknown"] = unknown | reasons.get("earlier treatment unknown", False)
+    usable = np.ones(len(trial), dtype=bool)
+    left_out = {}
+    for reason, lost in (*reasons.items(), *exclude.items()):
+        if count := int((lost & usable).sum()):
+            left_out[reason] = count
+            usable &= ~lost
+    if not usable.any():
+        raise DataError(f"No visit is left for {formula.text!r}: {describe_left_out(left_out)}. Add the values.")
+    return np.flatnonzero(usable), left_out
+
+
+def describe_left_out(left_out: Mapping[str, int]) -> str:
+    """``16 with y missing, 2 with baseline missing``."""
+    return ", ".join(f"{count:,} with {reason}" for reason, count in left_out.items())
+
+
+def column_values(trial: Trial, name: str, rows: Ints, factors: tuple[Factor, ...]) -> pd.Series:
+    """A column as both engines read it alike: floats, booleans, or a factor with no unused level."""
+    values = trial.visits[name].array.take(rows)
+    if isinstance(values, pd.Categorical):
+        used = np.bincount(values.codes, minlength=len(values.categories)) > 0
+        if name != "trt" and not used.all():
+            values = values.remove_unused_categories()
+        return pd.Series(values)
+    column = pd.Series(values).infer_objects()
+    if column.dtype.kind in "Mm":
+        if any(factor.name == name for factor in factors):
+            raise FormulaError(f"{name} holds times. Use a number, such as I(({name} - {name}.min()).dt.days).")
+        return column
+    if column.dtype.kind in "biuf":
+        # Narrow integers would overflow in a product.
+        return column.astype({"b": bool, "f": float}.get(column.dtype.kind, np.int64))
+    if any(name in factor.variables and "C" not in factor.functions for factor in factors):
+        _refuse_numbers_as_text(trial, name, column, rows)
+    labels = column.map(plain_label)
+    levels = sorted(labels.unique(), key=lambda label: (isinstance(label, str), label))
+    return pd.Series(pd.Categorical(labels, levels))
+
+
+def _refuse_numbers_as_text(trial: Trial, name: str, column: pd.Series, rows: Ints) -> None:
+    """One stray "<0.5" must not turn a measurement into a factor."""
+    numeric = pd.to_numeric(column.astype(str).str.replace(",", "."), errors="coerce").notna().to_numpy()
+    if numeric.all():
+        raise DataError(
+            f"{name} holds numbers stored as text, such as {column.iloc[0]!r}. "
+            f"Convert the column to numbers or, if they are labels, write C({name})."
+        )
+    if numeric.mean() >= 0.25:
+        stray = np.flatnonzero(~numeric)
+        raise DataError(
+            f"{name} has text among its numbers: {listing(column.iloc[stray].unique())}, first at "
+            f"{trial.describe_visit(rows[stray[0]])}. Replace each by a number or a blank or, "
+            f"if the values are labels, write C({name})."
+        )
+
+
+def response_values(trial: Trial, formula: Formula, response: Factor, values: dict[str, Any], rows: Ints) -> Floats:
+    """The left-hand side as numbers, with true as 1."""
+    if unavailable := sorted(response.functions - FUNCTIONS.keys()):
+        raise FormulaError(f"{unavailable[0]}() cannot be used in the response. Write it out with arithmetic.")
+    try:
+        with np.errstate(all="ignore"):
+            result = pd.Series(eval(response.code, dict(FUNCTIONS), values))
+    except Exception as error:  # The user's own expression can raise anything.
+        raise FormulaError(
+            f"Cannot evaluate the response {response.name}: {error}. Check that its columns are numbers."
+        ) from error
+    if isinstance(result.dtype, pd.CategoricalDtype) and result.cat.categories.dtype.kind in "biuf":
+        result = result.astype(float)
+    if result.dtype.kind not in "biuf":
+        raise DataError(
+            f"The response {response.name} is not numeric: it holds {listing(result.unique(), most=4)}. "
+            f"For a yes/no outcome name the event, as in I({response.name} == {str(result.iloc[0])!r})."
+        )
+    if len(result) != len(rows):
+        raise FormulaError(f"The response {response.name} must give one value for each visit.")
+    numbers = result.to_numpy(float)
+    check_finite(trial, response.name, response.variables, numbers, rows)
+    return numbers
+
+
+def check_finite(trial: Trial, name: str, variables: frozenset[str], numbers: Floats, rows: Ints) -> None:
+    """Refuse log(0) and the like, which an engine would drop or pass on."""
+    bad = np.flatnonzero(~np.isfinite(numbers))
+    if len(bad):
+        row = rows[bad[0]]
+        given = ", ".join(f"{v} = {trial.visits[v].iloc[row]}" for v in sorted(variables) if v in trial.visits)
+        remedy = (
+            "A logarithm needs values above zero: add a constant, as in log(y + 0.1), or use fit_two_part()."
+            if "log" in name
+            else "Correct the values, or change the expression."
+        )
+        raise DataError(
+            f"{name} is undefined or infinite at {counted(len(bad), 'visit')}, first at "
+            f"{trial.describe_visit(row)}, where {given}. {remedy}"
+        )

@@ -1,0 +1,1 @@
+"""Reading tables, writing lists, and the stored format."""

@@ -1,0 +1,32 @@
+"""Limits on size, far above real use, so that a stray value is refused before a huge array is built."""
+
+from ..errors import CrossdesignError, DesignError
+
+MAX_WEEKS = 2_600
+MAX_PERIODS = 20_000
+MAX_VISITS = 5_000_000
+# Patients x weeks x days in the Dataset.
+MAX_CELLS = 50_000_000
+
+
+def check_size(
+    *,
+    patients: int,
+    weeks: int,
+    days: int,
+    visits: int,
+    weekly: bool,
+    error: type[CrossdesignError] = DesignError,
+) -> None:
+    """Refuse a trial past the limits. A period-only trial has one day, and `weeks` periods."""
+    sizes = (
+        (weeks, MAX_WEEKS, "weeks") if weekly else (weeks, MAX_PERIODS, "periods"),
+        (visits, MAX_VISITS, "visits"),
+        (patients * weeks * days, MAX_CELLS, "cells by patient, week and day"),
+    )
+    for size, limit, what in sizes:
+        if size > limit:
+            raise error(
+                f"The trial would have {size:,} {what}, and the limit is {limit:,}. "
+                "Check for a mistyped number or date."
+            )

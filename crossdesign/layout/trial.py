@@ -1,0 +1,168 @@
+"""A trial's scheduled visits: the value that every layer above works on."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..arguments import listing, suggestion
+from ..arrays import Floats, Ints, Label
+from ..errors import DataError
+from ..linalg import group_starts
+from .schedule import WEEKDAYS, day_types, schedule_name
+
+UNKNOWN = -1
+# The one "day" of a trial that has only periods.
+PERIOD_DAY = "visit"
+# Patients added together share a number in this column, and are re-randomized together.
+BATCH = "recruitment_batch"
+BUILT_IN = ("patient", "week", "day", "period", "schedule", "daytype", "gap", "trt", "trt_code", "sequence")
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """One row per scheduled visit, by patient and then time. Never changed in place.
+
+    `visits` has the columns of ``BUILT_IN`` and then the user's. ``patient`` and ``trt`` are categorical, and
+    ``trt`` is missing where the allocation is not known. A period-only trial has no ``schedule``, ``daytype``
+    or ``gap``. `supplied` names the built-in columns that hold the user's own values; `notes` says what was
+    tidied on the way in.
+    """
+
+    visits: pd.DataFrame
+    weekly: bool
+    supplied: frozenset[str] = frozenset()
+    notes: tuple[str, ...] = ()
+
+    def __len__(self) -> int:
+        return len(self.visits)
+
+    @cached_property
+    def treatments(self) -> tuple[Label, ...]:
+        """The treatment labels, reference first."""
+        return tuple(self.visits["trt"].cat.categories.tolist())
+
+    @cached_property
+    def patients(self) -> tuple[Label, ...]:
+        """The patient labels, in row order."""
+        return tuple(self.visits["patient"].cat.categories.tolist())
+
+    @cached_property
+    def patient_index(self) -> Ints:
+        """Each visit's patient, numbered from 0."""
+        return self.visits["patient"].array.codes.astype(np.intp)
+
+    @cached_property
+    def allocation(self) -> Ints:
+        """Each visit's treatment, numbered from 0, or ``UNKNOWN``."""
+        return self.visits["trt"].array.codes.astype(np.intp)
+
+    @cached_property
+    def period(self) -> Ints:
+        """Each visit's period."""
+        return self.visits["period"].to_numpy()
+
+    @cached_property
+    def days(self) -> Floats | None:
+        """Each visit's time in days, for differences within a patient; None when there are only periods."""
+        dated = "date" in self.visits and self.visits["date"].dtype.kind == "M"
+        dates = self.visits["date"] if dated else None
+        actual = None if dates is None else (dates - dates.min()).dt.days.to_numpy(float)
+        if actual is not None and not np.isnan(actual).any():
+            return actual
+        if not self.weekly:
+            return None
+        planned = 7.0 * (self.visits["week"].to_numpy() - 1) + self.visits["day"].array.codes
+        if actual is None:
+            return planned
+        # An undated visit is taken to fall on its scheduled day.
+        shift = pd.Series(actual - planned).groupby(self.patient_index).transform("median").fillna(0).round()
+        return np.where(np.isnan(actual), planned + shift.to_numpy(), actual)
+
+    def previous(self, lag: int = 1) -> Ints:
+        """The row of the patient's scheduled visit `lag` earlier, or -1 where there is none."""
+        rows = np.arange(len(self)) - lag
+        first = group_starts(self.patient_index)[self.patient_index]
+        return np.where(rows >= first, rows, -1)
+
+    def column(self, name: str) -> pd.Series:
+        """A column by name, or an error that lists the columns."""
+        if name not in self.visits:
+            raise DataError(
+                f"The trial has no column {name!r}.{suggestion(str(name), self.visits)} "
+                f"Its columns are {listing(self.visits, most=20)}; with_outcomes() adds more."
+            )
+        return self.visits[name]
+
+    def describe_visit(self, row: int) -> str:
+        """``patient 7, week 3, Fri``, for a message."""
+        visit = self.visits.iloc[row]
+        when = f"week {visit['week']}, {visit['day']}" if self.weekly else f"period {visit['period']}"
+        return f"patient {visit['patient']}, {when}"
+
+    def with_columns(self, columns: Mapping[str, Any]) -> Trial:
+        """The trial with these outcomes or covariates, one value per row."""
+        visits = self.visits.copy(deep=False)
+        for name, values in columns.items():
+            visits[name] = values
+        return replace(self, visits=visits)
+
+    def with_allocation(self, allocation: Ints) -> Trial:
+        """The same visits under another allocation, with ``trt_code`` and ``sequence`` rebuilt."""
+        derived = treatment_columns(self.patient_index, allocation, self.treatments)
+        return replace(self.with_columns(derived), supplied=self.supplied - {"sequence"})
+
+
+def treatment_columns(patient: Ints, allocation: Ints, treatments: tuple[Label, ...]) -> dict[str, Any]:
+    """``trt`` and the columns that follow from it."""
+    columns: dict[str, Any] = {"trt": pd.Categorical.from_codes(allocation, pd.Index(treatments))}
+    if len(treatments) == 2:
+        code = 2 * allocation.astype(np.int64) - 1
+        unknown = allocation == UNKNOWN
+        columns["trt_code"] = np.where(unknown, np.nan, code) if unknown.any() else code
+    names = np.array([*map(str, treatments), "?"], dtype=object)
+    joiner = "" if all(len(name) == 1 for name in names) else "-"
+    sequences = [joiner.join(part) for part in np.split(names[allocation], group_starts(patient)[1:])]
+    columns["sequence"] = pd.Categorical(sequences).take(patient)
+    return columns
+
+
+def weekly_trial(
+    patient: pd.Categorical,
+    week: Ints,
+    weekday: Ints,
+    schedule: Ints,
+    allocation: Ints,
+    treatments: tuple[Label, ...],
+) -> Trial:
+    """A trial from checked visits in order. `schedule` is the mask in force at each visit."""
+    index = patient.codes.astype(np.intp)
+    daytype, gap = day_types(schedule, weekday)
+    schedule_codes, masks = pd.factorize(schedule)
+    columns = {
+        "patient": patient,
+        "week": week.astype(np.int64),
+        "day": pd.Categorical.from_codes(weekday, WEEKDAYS, ordered=True),
+        "period": np.arange(len(index)) - group_starts(index)[index] + 1,
+        "schedule": pd.Categorical.from_codes(schedule_codes, [schedule_name(int(mask)) for mask in masks]),
+        "daytype": daytype,
+        "gap": gap,
+    }
+    return Trial(pd.DataFrame(columns | treatment_columns(index, allocation, treatments)), weekly=True)
+
+
+def period_trial(patient: pd.Categorical, period: Ints, allocation: Ints, treatments: tuple[Label, ...]) -> Trial:
+    """A period-only trial from checked visits in order, with no period skipped within a patient."""
+    columns = {
+        "patient": patient,
+        "week": period.astype(np.int64),
+        "day": pd.Categorical.from_codes(np.zeros(len(period), dtype=int), [PERIOD_DAY]),
+        "period": period.astype(np.int64),
+    }
+    derived = treatment_columns(patient.codes.astype(np.intp), allocation, treatments)
+    return Trial(pd.DataFrame(columns | derived), weekly=False)

@@ -1,0 +1,66 @@
+"""Plain NumPy numerics. Patient effects are absorbed by group means, never by an m x m projector."""
+
+import numpy as np
+
+from .arrays import Floats, Ints
+
+# R's lm uses the same relative tolerance to call a column aliased.
+ALIAS_TOLERANCE = 1e-7
+
+
+def group_starts(groups: Ints) -> Ints:
+    """The first row of each run of equal values."""
+    return np.flatnonzero(np.r_[True, groups[1:] != groups[:-1]])
+
+
+def group_sums(values: Floats, groups: Ints) -> Floats:
+    """Column totals by group, for groups numbered 0, 1, ... in row order."""
+    return np.add.reduceat(values, group_starts(groups), axis=0)
+
+
+def group_means(values: Floats, groups: Ints) -> Floats:
+    """Column means by group, for groups numbered 0, 1, ... in row order."""
+    return (group_sums(values, groups).T / np.bincount(groups)).T
+
+
+def demean(values: Floats, groups: Ints) -> Floats:
+    """What is left of each column once group effects are fitted."""
+    return values - group_means(values, groups)[groups]
+
+
+def _triangle(matrix: Floats) -> Floats:
+    return np.asarray(np.linalg.qr(matrix, mode="r"))
+
+
+def independent_columns(matrix: Floats, scales: Floats) -> tuple[list[int], list[int], Floats]:
+    """Keep each column that the earlier ones do not span.
+
+    A column is aliased when the norm of what it adds is negligible beside its entry in `scales`.
+    Returns the kept and the aliased columns, and the coefficients that rebuild the second from the first.
+    """
+    triangle = _triangle(matrix) if matrix.shape[1] else matrix[:0]
+    basis = np.empty((len(triangle), min(triangle.shape)))
+    kept: list[int] = []
+    aliased: list[int] = []
+    for column, added in enumerate(triangle.T):
+        spanned = basis[:, : len(kept)]
+        for _ in range(2):  # A second pass restores orthogonality lost to rounding.
+            added = added - spanned @ (spanned.T @ added)
+        size = np.linalg.norm(added)
+        if size > ALIAS_TOLERANCE * scales[column] and len(kept) < basis.shape[1]:
+            basis[:, len(kept)] = added / size
+            kept.append(column)
+        else:
+            aliased.append(column)
+    spanned = basis[:, : len(kept)].T
+    if not (kept and aliased):
+        return kept, aliased, np.zeros((len(kept), len(aliased)))
+    return kept, aliased, np.linalg.solve(spanned @ triangle[:, kept], spanned @ triangle[:, aliased])
+
+
+def least_squares(x: Floats, y: Floats) -> tuple[Floats, Floats]:
+    """The coefficients and (X'X)^-1 for a matrix of full rank, by QR."""
+    size = x.shape[1]
+    triangle = _triangle(np.column_stack([x, y]))
+    inverse = np.linalg.inv(triangle[:size, :size])
+    return inverse @ triangle[:size, size], inverse @ inverse.T

@@ -1,0 +1,1 @@
+"""Length, power and simulation."""

@@ -1,0 +1,8 @@
+"""How allocations are drawn, counted and enumerated."""
+
+from .base import Scheme
+from .dual_weeks import DualWeeks
+from .shuffles import PermutedBlocks, SequenceShuffle, WithinPatient
+from .stream import Stream
+
+__all__ = ["DualWeeks", "PermutedBlocks", "Scheme", "SequenceShuffle", "Stream", "WithinPatient"]

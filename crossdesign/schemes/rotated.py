@@ -1,0 +1,162 @@
+"""One patient's weeks: sets of a weekly pattern and its rotations, in random order."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from dataclasses import dataclass
+from fractions import Fraction
+from functools import lru_cache
+from itertools import combinations_with_replacement, product
+
+import numpy as np
+
+from ..arrays import Floats, Ints
+from ..errors import DesignError
+from ..layout.trial import UNKNOWN
+from .patterns import base_patterns, pattern_number
+from .reference import Part, arrangement_count, arrangements, random_orders
+from .stream import Stream
+
+_MAX_COMPLETIONS = 200_000
+
+
+@dataclass(frozen=True, eq=False)
+class RotatedWeeks(Part):
+    """Weeks filled by drawing base patterns with `weights`, adding each one's rotations, and shuffling.
+
+    `slots` is weeks x days. With two treatments a rotation is the dual. `spare`, also weeks x days, holds
+    the given patterns of any weeks left over from whole sets; they are shuffled with the rest.
+    """
+
+    slots: Ints
+    weights: Floats
+    treatments: int
+    spare: Ints
+    patient: str
+
+    @property
+    def positions(self) -> Ints:
+        return self.slots.ravel()
+
+    @property
+    def patterns(self) -> Ints:
+        """The base patterns, one for each weight."""
+        return base_patterns(self.slots.shape[1], self.treatments)
+
+    @property
+    def sets(self) -> int:
+        """The number of base patterns drawn."""
+        return len(self.slots) // self.treatments
+
+    def _weeks(self, chosen: Ints, spare: Ints) -> Ints:
+        """Unshuffled weeks, as draws x weeks x days, from base patterns as draws x sets and each draw's spare weeks."""
+        turns = np.arange(self.treatments, dtype=np.uint8)[:, None]
+        rotated = ((self.patterns[chosen].astype(np.uint8)[:, :, None, :] + turns) % self.treatments).astype(np.int8)
+        whole = rotated.reshape(len(chosen), self.sets * self.treatments, self.slots.shape[1])
+        return np.concatenate([whole, spare.astype(np.int8)], axis=1)
+
+    def draw(self, stream: Stream) -> Ints:
+        chosen = np.array([stream.choices(self.weights.tolist(), self.sets)], dtype=int)
+        return self._weeks(chosen, self.spare[None])[0][stream.shuffled(range(len(self.slots)))].ravel()
+
+    def sample(self, rng: np.random.Generator, size: int) -> Ints:
+        return self.sample_with(rng, np.broadcast_to(self.spare, (size, *self.spare.shape)))
+
+    def sample_with(self, rng: np.random.Generator, spare: Ints) -> Ints:
+        """One allocation for each entry of `spare`, which is draws x weeks x days."""
+        size = len(spare)
+        weeks = self._weeks(rng.choice(len(self.weights), (size, self.sets), p=self.weights), spare)
+        return weeks[np.arange(size)[:, None], random_orders(rng, size, len(self.slots))].reshape(size, -1)
+
+    def count(self) -> int:
+        extras: dict[int, list[int]] = {}
+        for number, turn in zip(pattern_number(self.spare, self.treatments), self.spare[:, 0], strict=True):
+            extras.setdefault(int(number), [0] * self.treatments)[turn] += 1
+        spares = tuple((tuple(extra), bool(self.weights[number])) for number, extra in extras.items())
+        others = np.count_nonzero(self.weights) - sum(drawn for _, drawn in spares)
+        return _count_orders(len(self.slots), self.treatments, int(others), spares)
+
+    def enumerate(self) -> tuple[Ints, Floats]:
+        allocations, probabilities = [], []
+        for chosen in combinations_with_replacement(np.flatnonzero(self.weights).tolist(), self.sets):
+            weeks = self._weeks(np.array([chosen], dtype=int), self.spare[None])[0]
+            kinds, copies = np.unique(weeks, axis=0, return_counts=True)
+            orders = arrangements(copies.tolist())
+            chance = arrangement_count(list(Counter(chosen).values())) * self.weights[list(chosen)].prod()
+            allocations.append(kinds[orders].reshape(len(orders), -1))
+            probabilities.append(np.full(len(orders), chance / len(orders)))
+        return np.concatenate(allocations), np.concatenate(probabilities)
+
+    def fault(self, allocation: Ints) -> str | None:
+        weeks = allocation.reshape(len(self.slots), -1)
+        unknown = (weeks == UNKNOWN).sum(axis=1)
+        tally = Counter(self._keys(weeks[unknown == 0]))
+        tally.subtract(self._keys(self.spare))
+        partial = [self._completions(week) for week in weeks[(unknown > 0) & (unknown < weeks.shape[1])]]
+        if self._can_complete(tally, sorted(partial, key=len), int((unknown == weeks.shape[1]).sum())):
+            return None
+        kind = "dual pairs" if self.treatments == 2 else "rotated sets"
+        return f"patient {self.patient}'s weeks do not form {kind} of the scheme's patterns"
+
+    def _keys(self, weeks: Ints) -> list[tuple[int, int]]:
+        """Each week as its base pattern and its rotation."""
+        return list(zip(pattern_number(weeks, self.treatments).tolist(), weeks[:, 0].tolist(), strict=True))
+
+    def _completions(self, week: Ints) -> list[tuple[int, int]]:
+        choices = [range(self.treatments) if label == UNKNOWN else [label] for label in week.tolist()]
+        return self._keys(np.array(list(product(*choices))))
+
+    def _shortfall(self, tally: Counter[tuple[int, int]]) -> float:
+        """The fewest further weeks that would leave only whole sets."""
+        totals: Counter[int] = Counter()
+        peaks: Counter[int] = Counter()
+        for (number, _), weeks in tally.items():
+            totals[number] += weeks
+            peaks[number] = max(peaks[number], weeks)
+        if any(peak and not self.weights[number] for number, peak in peaks.items()):
+            return math.inf
+        return sum(self.treatments * peaks[number] - total for number, total in totals.items())
+
+    def _can_complete(self, tally: Counter[tuple[int, int]], partial: list[list[tuple[int, int]]], free: int) -> bool:
+        """Depth-first search over the ways to fill partly known weeks, most promising first."""
+        stack, seen = [(0, tally)], set()
+        while stack:
+            depth, current = stack.pop()
+            state = (depth, frozenset(item for item in current.items() if item[1]))
+            if state in seen or self._shortfall(current) > len(partial) - depth + free:
+                continue
+            if depth == len(partial):
+                return True
+            seen.add(state)
+            if len(seen) > _MAX_COMPLETIONS:
+                raise DesignError(
+                    f"Too many of patient {self.patient}'s treatments are unknown to check them against the "
+                    "scheme. Add a row for each missed visit, with the treatment that was allocated."
+                )
+            children = [current.copy() for _ in partial[depth]]
+            for child, key in zip(children, partial[depth], strict=True):
+                child[key] += 1
+            stack += [(depth + 1, child) for child in sorted(children, key=self._shortfall, reverse=True)]
+        return False
+
+
+@lru_cache(maxsize=256)
+def _count_orders(weeks: int, count: int, others: int, spares: tuple[tuple[tuple[int, ...], bool], ...]) -> int:
+    """Distinct orders of weeks, by a generating function with one factor for each base pattern."""
+    sets = weeks // count
+
+    def factor(extra: tuple[int, ...], drawn: bool) -> list[Fraction]:
+        terms = (Fraction(1, math.prod(math.factorial(j + e) for e in extra)) for j in range(sets + 1))
+        return [term if drawn or not j else Fraction(0) for j, term in enumerate(terms)]
+
+    # J. C. P. Miller's recurrence gives the power of a series without repeated products.
+    plain, series = factor((0,) * count, True), [Fraction(1)]
+    for n in range(1, sets + 1):
+        series.append(
+            sum((((others + 1) * j - n) * plain[j] * series[n - j] for j in range(1, n + 1)), Fraction(0)) / n
+        )
+    for extra, drawn in spares:
+        other = factor(extra, drawn)
+        series = [sum((other[j] * series[n - j] for j in range(n + 1)), Fraction(0)) for n in range(sets + 1)]
+    return int(series[sets] * math.factorial(weeks))
