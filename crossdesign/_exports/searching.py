@@ -1,3 +1,5 @@
 """Public names of one area."""
 
-__all__: list[str] = []
+from ..optimal import classical
+
+__all__ = ["classical"]
