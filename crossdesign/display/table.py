@@ -1,5 +1,7 @@
 """A table inside a summary."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 
 import pandas as pd
@@ -28,6 +30,22 @@ class Table:
         labels = [key if isinstance(key, tuple) else (key,) for key in self.frame.index]
         rows = [[*map(str, label), *row] for label, row in zip(labels, rows, strict=True)]
         return names + header, rows, [False] * len(names) + right
+
+    def folded(self, width: int) -> list[Table]:
+        """The table cut by columns into pieces of about `width` characters, each with the index."""
+        header, rows, _ = self.cells()
+        sizes = [max(map(len, column)) + 2 for column in zip(header, *rows, strict=True)]
+        labels = len(sizes) - self.frame.shape[1]
+        pieces: list[list[int]] = [[]]
+        for column, size in enumerate(sizes[labels:]):
+            if pieces[-1] and sum(sizes[:labels]) + sum(sizes[labels + k] for k in pieces[-1]) + size > width:
+                pieces.append([])
+            pieces[-1].append(column)
+        captions = [self.caption] + [f"{self.caption}, continued"] * (len(pieces) - 1)
+        return [
+            Table(self.frame.iloc[:, piece], caption, self.index)
+            for piece, caption in zip(pieces, captions, strict=True)
+        ]
 
 
 def _joined(name: object) -> str:

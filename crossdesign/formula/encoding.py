@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -13,9 +13,10 @@ import pandas as pd
 
 from ..arguments import listing
 from ..arrays import Floats, Ints
-from ..errors import DataError
+from ..errors import DataError, FormulaError
 from ..layout.trial import Trial
 from .engines import Coding, Values, code_terms
+from .namespace import STATEFUL_FUNCTIONS
 from .parse import Factor, Formula, Term
 from .variables import check_finite
 
@@ -101,6 +102,7 @@ class Encoding:
 
     def with_treatment(self, treatment: int) -> Floats:
         """The matrix were every visit given this treatment, with carryover left as it was."""
+        self._refuse_pooling((factor for factor in self.formula.factors if factor.pools_treatments), "other treatments")
         present = np.full(len(self.rows), treatment)
         values = self._values(self.variables, present)
         observed = self._values()
@@ -109,6 +111,7 @@ class Encoding:
 
     def for_new_rows(self, frame: pd.DataFrame, earlier: Mapping[int, Ints]) -> Floats:
         """The matrix for other rows, with the levels and scaling of the original ones."""
+        self._refuse_pooling(self.formula.factors, "new rows")
         variables = {}
         for name, known in self.variables.items():
             column = frame[name].reset_index(drop=True)
@@ -123,6 +126,15 @@ class Encoding:
             variables[name] = column
         present = variables["trt"].array.codes if "trt" in variables else None
         return self._coding.apply(self._values(variables, present, earlier) | {"_rows_": pd.Series(range(len(frame)))})
+
+    @staticmethod
+    def _refuse_pooling(factors: Iterable[Factor], purpose: str) -> None:
+        for factor in factors:
+            for function in sorted(factor.pooled().keys() - STATEFUL_FUNCTIONS):
+                raise FormulaError(
+                    f"In {factor.name}, {function}() looks at other rows, so it would mean something else for "
+                    f"{purpose}. Use center() or scale(), or add the values to the trial as a column."
+                )
 
     def cells(self, factor: Factor) -> Ints | None:
         """A number for each row's level, if the factor is categorical. Carryover counts as categorical."""

@@ -47,7 +47,7 @@ def treatment_lookup(encoding: Encoding) -> TreatmentLookup | None:
     lags = sorted({term.lag for term in encoding.formula.carryovers.values()})
     depends = np.zeros(encoding.matrix.shape[1], dtype=bool)
     for term, columns in encoding.term_columns.items():
-        if term.uses_treatment and "sequence" in term.variables:
+        if term.uses_treatment and ("sequence" in term.variables or any(f.pools_treatments for f in term.factors)):
             return None
         depends[columns] = term.uses_treatment
     states = count ** (1 + len(lags))
@@ -55,10 +55,11 @@ def treatment_lookup(encoding: Encoding) -> TreatmentLookup | None:
     at, state = np.divmod(np.arange(size * states), states)
     previous = [encoding.trial.previous(lag)[encoding.rows] for lag in lags]
     earlier = {lag: np.where(previous[k][at] >= 0, state // count ** (k + 1) % count, -1) for k, lag in enumerate(lags)}
-    table = encoding.under(state % count, earlier, at)[:, depends].reshape(size, states, -1)
+    coded = encoding.under(state % count, earlier, at)[:, depends] if depends.any() else np.empty((len(at), 0))
+    table = coded.reshape(size, states, coded.shape[1])
     sources = np.array([encoding.rows, *(np.where(rows >= 0, rows, encoding.rows) for rows in previous)])
     lookup = TreatmentLookup(table, sources, count, np.flatnonzero(depends), np.flatnonzero(~depends))
-    # An expression such as trt_code.cumsum() reads other rows, and then the table is wrong.
+    # A last guard against an expression that reads other rows in a way the parser does not see.
     faithful = np.allclose(
         lookup.columns(encoding.trial.allocation), encoding.matrix[:, depends], rtol=1e-9, atol=1e-12
     )

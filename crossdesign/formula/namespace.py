@@ -23,7 +23,17 @@ FUNCTIONS: dict[str, Any] = {
     **{kind.__name__: kind for kind in (int, float, str, bool)},
 }
 # What both engines provide on the right-hand side.
-ENGINE_FUNCTIONS = frozenset(
-    {"C", "Treatment", "Sum", "Helmert", "Diff", "Poly", "contr"}
-    | {"center", "standardize", "scale", "poly", "bs", "cr", "cc"}
+STATEFUL_FUNCTIONS = frozenset({"center", "standardize", "scale", "poly", "bs", "cr", "cc"})
+ENGINE_FUNCTIONS = STATEFUL_FUNCTIONS | {"C", "Treatment", "Sum", "Helmert", "Diff", "Poly", "contr"}
+_ROW_BY_ROW = frozenset(
+    {"where", "clip", "round", "digitize", "select", "isin", "between", "map", "astype", "eq", "ne", "fillna"}
+    | {"isna", "notna", "startswith", "endswith", "contains", "lower", "upper"}
 )
+
+
+def works_row_by_row(function: str) -> bool:
+    """Whether a function, such as ``np.log`` but not ``x.mean``, gives each row a value from that row alone."""
+    *owner, name = function.rsplit(".", 1)
+    if not owner:
+        return name != "rank" and name not in STATEFUL_FUNCTIONS
+    return name in _ROW_BY_ROW or isinstance(getattr(np, name, None), np.ufunc)

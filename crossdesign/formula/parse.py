@@ -9,6 +9,7 @@ from functools import cached_property, lru_cache
 
 from ..errors import FormulaError
 from .carryover import CARRYOVER_FUNCTIONS, Carryover, read_carryover
+from .namespace import works_row_by_row
 
 _QUOTED_NAME = re.compile(r"""`([^`]+)`|\bQ\(\s*"([^"]+)"\s*\)|\bQ\(\s*'([^']+)'\s*\)""")
 _STAND_IN = re.compile(r"_quoted(\d+)_")
@@ -25,6 +26,19 @@ class Factor:
     variables: frozenset[str]
     functions: frozenset[str]
     carryover: Carryover | None = None
+
+    def pooled(self) -> dict[str, set[str]]:
+        """Each call that looks beyond a row's own values, with the names passed to it."""
+        calls: dict[str, set[str]] = {}
+        for node in ast.walk(ast.parse(self.code, mode="eval")):
+            if isinstance(node, ast.Call) and not works_row_by_row(function := ast.unparse(node.func)):
+                calls.setdefault(function, set()).update(n.id for n in ast.walk(node) if isinstance(n, ast.Name))
+        return calls
+
+    @property
+    def pools_treatments(self) -> bool:
+        """Whether a row's value depends on other rows' treatments, other than through carryover."""
+        return any(names & _TREATMENT_COLUMNS for names in self.pooled().values())
 
     @property
     def is_direct(self) -> bool:

@@ -1,0 +1,35 @@
+import pandas as pd
+import pytest
+
+from crossdesign.display.numbers import format_number, format_p, format_table
+from crossdesign.display.summary import Summary
+from crossdesign.display.table import Table
+
+LABEL = r"<b>50% & \x_$"
+
+
+@pytest.fixture
+def summary():
+    return Summary(LABEL, {LABEL: LABEL}, [LABEL, Table(pd.DataFrame({LABEL: [LABEL]}, index=[LABEL]), LABEL)], [LABEL])
+
+
+def test_labels_stay_text(summary):
+    assert summary.as_text().count(LABEL) == 9
+    assert summary.as_html().count(r"&lt;b&gt;50% &amp; \x_$") == 9
+    assert summary.as_latex().count(r"$<$b$>$50\% \& \textbackslash{}x\_\$") == 9
+
+
+@pytest.mark.parametrize(
+    "value, text", [(12.3456, "12.35"), (250.0, "250"), (0.000123456, "0.0001235"), (1.5e-9, "1.500e-09")]
+)
+def test_numbers(value, text):
+    assert format_number(value) == text
+
+
+def test_a_small_p_is_never_zero():
+    assert [format_p(p) for p in (0.1234, 0.00443, 1e-30)] == ["0.123", "0.0044", "<0.0001"]
+
+
+def test_estimates_are_rounded_as_their_errors_are():
+    table = pd.DataFrame({"estimate": [10.8238, 0.0123456], "se": [3.7643, 0.0045678], "df": [221.0, 7.93]})
+    assert format_table(table) == [["10.82", "3.76", "221"], ["0.01235", "0.00457", "7.9"]]
