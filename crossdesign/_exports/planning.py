@@ -1,3 +1,6 @@
 """Public names of one area."""
 
-__all__: list[str] = []
+from ..outcomes.families import BinaryOutcome, CountOutcome, GammaOutcome, NormalOutcome
+from ..outcomes.two_part import TwoPartOutcome
+
+__all__ = ["BinaryOutcome", "CountOutcome", "GammaOutcome", "NormalOutcome", "TwoPartOutcome"]

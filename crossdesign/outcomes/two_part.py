@@ -1,0 +1,77 @@
+"""An outcome that is zero or a positive amount."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+from ..arguments import listing
+from ..arrays import Label
+from ..errors import DesignError
+from .base import Outcome
+from .families import BinaryOutcome, GammaOutcome
+
+
+@dataclass(frozen=True, repr=False)
+class TwoPartOutcome(Outcome):
+    """An outcome that is zero unless something occurs, and then has a gamma size: a clot's weight, say.
+
+    Parameters
+    ----------
+    occurrence : BinaryOutcome
+        Whether the outcome is above zero, with its own effects and correlation.
+    size : GammaOutcome
+        Its size when it is, with its own effects and correlation. The two parts' patient effects and latent
+        scores are independent of each other.
+    patient_sd : float
+        The SD of a further patient effect that both parts share, on the log odds and the log size alike. With
+        it, patients who have more occurrences also have larger ones.
+    daytype_effects, period_effects, carryover : optional
+        As in `NormalOutcome`. They are added to both parts' own.
+    corr : AR1 or Exchangeable, optional
+        For each part that has none of its own.
+    missed, dropout, dropout_per
+        As in `NormalOutcome`. A visit is lost to both parts at once, so give these here and not to a part.
+
+    Notes
+    -----
+    Given the patient's effects, the overall mean is the probability of occurrence times the mean size.
+
+    Examples
+    --------
+    >>> clot = cd.BinaryOutcome({"A": 0.5, "H": 0.72}, patient_sd=0.5)
+    >>> weight = cd.GammaOutcome({"A": 15, "H": 31}, shape=2)
+    >>> cd.TwoPartOutcome(clot, weight, missed=0.06).treatments
+    ('A', 'H')
+    """
+
+    occurrence: BinaryOutcome
+    size: GammaOutcome
+
+    def __post_init__(self) -> None:
+        for name, part, kind in (("occurrence", self.occurrence, BinaryOutcome), ("size", self.size, GammaOutcome)):
+            if not isinstance(part, kind):
+                raise DesignError(f"{name} must be a {kind.__name__}, not {part!r}.")
+            if part.missed or part.dropout:
+                raise DesignError(
+                    f"A visit is lost to both parts at once. Give missed= and dropout= to the TwoPartOutcome, "
+                    f"not to its {name}."
+                )
+        if set(map(str, self.occurrence.treatments)) != set(map(str, self.size.treatments)):
+            raise DesignError(
+                f"occurrence has the treatments {listing(self.occurrence.treatments)}, but size has "
+                f"{listing(self.size.treatments)}. Give each treatment a probability and a mean."
+            )
+        super().__post_init__()
+
+    @property
+    def treatments(self) -> tuple[Label, ...]:
+        """The treatments that the model has values for."""
+        return self.occurrence.treatments
+
+    def _distribution(self) -> str:
+        return f"two-part: occurrence [{self.occurrence.describe()}], size [{self.size.describe()}]"
+
+    def _total_sd(self, part: Outcome) -> float:
+        """The SD of a part's whole patient effect."""
+        return math.hypot(part.patient_sd, self.patient_sd)
