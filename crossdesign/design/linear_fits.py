@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from ..errors import FormulaError
 from ..formula.matrices import build_model
 from ..models.least_squares import LeastSquaresResult, fit_least_squares
 from .core import DesignCore
@@ -12,4 +13,7 @@ class LinearFits(DesignCore):
 
     def fit(self, formula: str, *, engine: str = "formulaic") -> LeastSquaresResult:
         """Fit a linear model."""
-        return fit_least_squares(build_model(self._trial, formula, engine=engine))
+        model = build_model(self._trial, formula, engine=engine)
+        if model.formula.random:
+            raise FormulaError(f"{formula!r} has a random term, which least squares cannot fit. Use C(patient).")
+        return fit_least_squares(model)

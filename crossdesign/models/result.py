@@ -1,138 +1,63 @@
-"""What every fit has, under statsmodels' names."""
+"""What every fit has. A kind of fit subclasses `FitResult` and fills in the hooks of `FitCore`."""
 
 from __future__ import annotations
 
-from abc import abstractmethod
-from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
-import scipy
 
-from ..arguments import check_probability
-from ..arrays import Floats
-from ..display.summary import Summarised, Summary
+from ..display.summary import Summary
 from ..display.table import Table
-from ..formula.estimands import interaction_note, treatment_contrasts
-from ..formula.matrices import Model
-from .covariance import Covariance
+from ..formula.estimands import treatment_contrasts
+from .results.comparisons import Comparisons
+from .results.core import t_table
+from .results.hypotheses import Hypotheses
+from .results.prediction import Prediction
+
+__all__ = ["FitResult", "t_table"]
+
+_MOST_COLUMNS_OF_A_TERM = 12
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class FitResult(Summarised):
-    """A fitted model. A kind of fit supplies its degrees of freedom, its facts and its footnotes."""
-
-    _model: Model
-    _estimates: Floats
-    _covariance: Covariance
-    _fitted: Floats
-
-    @abstractmethod
-    def _title(self) -> str:
-        """The kind of fit."""
-
-    @abstractmethod
-    def _df(self, rows: Floats) -> Floats:
-        """The degrees of freedom of each row's t statistic; infinite for z."""
-
-    def _parameter_df(self) -> Floats:
-        return self._df(np.eye(len(self._estimates)))
-
-    def _facts(self) -> dict[str, Any]:
-        return {"Formula": self.formula, "Visits": self.nobs, "Patients": len(self._model.patients)}
-
-    def _notes(self) -> list[str]:
-        return [*interaction_note(self._model), *self._model.notes()]
-
-    @property
-    def formula(self) -> str:
-        """The formula as it was given."""
-        return self._model.formula.text
-
-    @property
-    def nobs(self) -> int:
-        """The number of visits used."""
-        return len(self._model.rows)
-
-    @property
-    def df_resid(self) -> int:
-        """Visits less parameters."""
-        return self._model.df_resid
-
-    @property
-    def params(self) -> pd.Series:
-        """The estimates."""
-        return self._by_parameter(self._estimates)
-
-    @property
-    def bse(self) -> pd.Series:
-        """The standard errors."""
-        return self._by_parameter(np.sqrt(self._covariance.variances()))
-
-    @property
-    def tvalues(self) -> pd.Series:
-        """Each estimate over its standard error."""
-        return self.params / self.bse
-
-    @property
-    def pvalues(self) -> pd.Series:
-        """Two-sided p-values."""
-        return self._parameter_table()["p"].rename(None)
-
-    @property
-    def fittedvalues(self) -> pd.Series:
-        """The fitted means, indexed by row of ``to_frame()``."""
-        return pd.Series(self._fitted, index=self._model.rows, copy=True)
-
-    @property
-    def resid(self) -> pd.Series:
-        """The response less the fitted mean, indexed by row of ``to_frame()``."""
-        return pd.Series(self._model.y - self._fitted, index=self._model.rows)
-
-    def cov_params(self) -> pd.DataFrame:
-        """The covariance of the estimates."""
-        names = self._model.names
-        return pd.DataFrame(self._covariance.of(np.eye(len(names))), index=names, columns=names)
-
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Confidence limits for the parameters, in columns 0 and 1."""
-        return self._parameter_table(alpha)[["lower", "upper"]].set_axis([0, 1], axis=1)
-
-    def contrasts(self, *, alpha: float = 0.05, exponentiate: bool = False) -> pd.DataFrame:
-        """Every pair of treatments, later level minus earlier, however the formula codes them."""
-        table = self._table(*treatment_contrasts(self._model), alpha=alpha)
-        if exponentiate:
-            table[["estimate", "lower", "upper"]] = np.exp(table[["estimate", "lower", "upper"]])
-            table["se"] *= table["estimate"]
-        return table
+class FitResult(Hypotheses, Prediction, Comparisons):
+    """A fitted model, with statsmodels' attributes and the comparisons that a crossover trial needs."""
 
     def summary(self) -> Summary:
         """The contrasts and the parameters, with footnotes."""
-        body = []
+        body, notes = [], []
         if any(term.is_direct for term in self._model.formula.terms):
-            body.append(Table(self.contrasts(), "Treatment contrasts, with 95% limits"))
-        body.append(Table(self._parameter_table(), "Parameters"))
-        return Summary(self._title(), self._facts(), body, self._notes())
+            body, notes = self._treatment_tables()
+        parameters, hidden = self._parameters_shown()
+        if len(parameters):
+            body.append(Table(parameters, "Parameters"))
+        return Summary(self._title(), self._facts(), [*body, *self._tables()], [*notes, *self._notes(), *hidden])
 
-    def _by_parameter(self, values: Floats) -> pd.Series:
-        return pd.Series(values, index=self._model.names, copy=True)
+    def _treatment_tables(self) -> tuple[list[Table], list[str]]:
+        labels, rows = treatment_contrasts(self._model)
+        scale, contrasts = self._scale(), self._table(labels, rows)
+        shown, notes = contrasts, [scale.note()]
+        if len(labels) == 1:
+            shown = pd.concat([contrasts, self._table(["τ"], rows / 2)])
+            notes.append(f"τ is half of {labels[0]}: the coefficient of a treatment coded -1 and +1.")
+        tables = [Table(shown, "Treatment contrasts, with 95% limits")]
+        if scale.ratio:
+            ratios = scale.exponentiated(contrasts)[["estimate", "lower", "upper", "p"]]
+            tables.append(Table(ratios, f"As {scale.ratio}, first over second"))
+            notes += [f"The ratios{scale.caution.removeprefix(' They')}"] if scale.caution else []
+        return tables, notes
 
-    def _parameter_table(self, alpha: float = 0.05) -> pd.DataFrame:
-        errors = np.sqrt(self._covariance.variances())
-        return t_table(self._model.names, self._estimates, errors, self._parameter_df(), alpha)
-
-    def _table(self, labels: Sequence[str], rows: Floats, *, alpha: float = 0.05) -> pd.DataFrame:
-        """Estimates, tests and limits for rows over the parameters."""
-        errors = np.sqrt(np.diag(self._covariance.of(rows)))
-        return t_table(labels, rows @ self._estimates, errors, self._df(rows), alpha)
-
-
-def t_table(labels: Sequence[str], estimates: Floats, errors: Floats, df: Floats, alpha: float) -> pd.DataFrame:
-    """The table that `contrasts` returns."""
-    margin = -scipy.special.stdtrit(df, check_probability("alpha", alpha) / 2) * errors
-    statistic = estimates / errors
-    columns = {"estimate": estimates, "se": errors, "df": df, "statistic": statistic}
-    columns["p"] = 2 * scipy.special.stdtr(df, -np.abs(statistic))
-    return pd.DataFrame(columns | {"lower": estimates - margin, "upper": estimates + margin}, index=labels)
+    def _parameters_shown(self) -> tuple[pd.DataFrame, list[str]]:
+        """The parameters, without the patients' own or those of any other long nuisance term."""
+        model = self._model
+        shown = np.ones(len(model.kept), dtype=bool)
+        hidden = []
+        for term, columns in model.term_columns.items():
+            own = np.isin(model.kept, columns)
+            long = own.sum() > _MOST_COLUMNS_OF_A_TERM and (len(term.factors) > 1 or not term.uses_treatment)
+            if own.any() and (term.is_patient or long):
+                shown &= ~own
+                hidden.append(f"{own.sum():,} for {term.name}")
+        notes = [f"Parameters not shown, but in params: {', '.join(hidden)}."] if hidden else []
+        return self._parameter_table()[shown], notes

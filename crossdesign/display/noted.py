@@ -1,0 +1,51 @@
+"""A DataFrame that keeps its footnotes."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import ClassVar
+
+import pandas as pd
+
+from .summary import Summary
+from .table import Table
+
+_MOST_ROWS_SHOWN = 60
+
+
+class NotedFrame(pd.DataFrame):
+    """A DataFrame with a `title` and `notes`, which it shows. Whatever is computed from it is a plain DataFrame.
+
+    Examples
+    --------
+    >>> table = cd.datasets.simulated_haemodialysis().fit("y ~ trt + C(patient)").contrasts()
+    >>> isinstance(table, pd.DataFrame), "Left out" in table.summary().as_latex()
+    (True, True)
+    """
+
+    _metadata: ClassVar[list[str]] = ["title", "notes"]
+    title: str = ""
+    notes: tuple[str, ...] = ()
+
+    def summary(self) -> Summary:
+        """The table with its footnotes, as text, HTML or LaTeX."""
+        return Summary(self.title, body=[Table(pd.DataFrame(self))], notes=self.notes)
+
+    def _shown(self) -> Summary:
+        if len(self) <= _MOST_ROWS_SHOWN:
+            return self.summary()
+        cut = f"The first 20 of {len(self):,} rows; summary() has them all."
+        return Summary(self.title, body=[Table(self.head(20))], notes=[cut, *self.notes])
+
+    def __repr__(self) -> str:
+        return self._shown().as_text()
+
+    def _repr_html_(self) -> str:
+        return self._shown().as_html()
+
+
+def noted(frame: pd.DataFrame, title: str, notes: Sequence[str]) -> NotedFrame:
+    """The frame with a title and footnotes."""
+    table = NotedFrame(frame)
+    table.title, table.notes = title, tuple(notes)
+    return table

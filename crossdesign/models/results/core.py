@@ -1,0 +1,159 @@
+"""What a fit holds, under statsmodels' names, and the hooks by which one kind of fit differs from another."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy
+
+from ...arguments import check_probability
+from ...arrays import Floats
+from ...display.summary import Summarised
+from ...display.table import Table
+from ...errors import DesignError
+from ...formula.estimands import interaction_note
+from ...formula.matrices import Model
+from ..covariance import Covariance
+from .scales import Scale, scale_of
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class FitCore(Summarised):
+    """The estimates of a model, with their covariance."""
+
+    _model: Model
+    _estimates: Floats
+    _covariance: Covariance
+    _fitted: Floats
+
+    @abstractmethod
+    def _title(self) -> str:
+        """The kind of fit."""
+
+    @abstractmethod
+    def _df(self, rows: Floats) -> Floats:
+        """The degrees of freedom of each row's t statistic; infinite for z."""
+
+    def _parameter_df(self) -> Floats:
+        return self._df(np.eye(len(self._estimates)))
+
+    def _joint_df(self, rows: Floats) -> tuple[float, float]:
+        """For independent rows, a multiplier of Wald's F, and its denominator df; infinite for chi-squared.
+
+        By default the df of uncorrelated combinations of the rows are pooled, as in lmerTest.
+        """
+        df = self._df(np.linalg.eigh(self._covariance.of(rows))[1].T @ rows)
+        if np.isclose(df, df[0], rtol=1e-9).all():
+            return 1.0, float(df[0])
+        if df.min() <= 2:
+            return 1.0, 2.0
+        return 1.0, float(2 + 1 / np.mean(1 / (df - 2)))
+
+    def _link(self) -> str:
+        """One of "identity", "log" and "logit"."""
+        return "identity"
+
+    def _scale(self) -> Scale:
+        return scale_of(self._model.formula, self._link())
+
+    def _check_levels(self) -> None:
+        """Raise if the fit estimates only differences, and so has no means or predictions."""
+
+    def _refit(self, model: Model) -> FitCore:
+        """The same kind of fit, with the same options, on fewer rows."""
+        raise DesignError(f"This kind of fit ({self._title()}) cannot be refitted. Fit each subset yourself.")
+
+    def _scaled_residuals(self) -> Floats:
+        """Residuals that would have a common variance under the model."""
+        return self._model.y - self._fitted
+
+    def _facts(self) -> dict[str, Any]:
+        return {"Formula": self.formula, "Visits": self.nobs, "Patients": len(self._model.patients)}
+
+    def _tables(self) -> list[Table]:
+        """What the summary shows after the parameters."""
+        return []
+
+    def _notes(self) -> list[str]:
+        """Footnotes for the summary and for every table: the df method, cautions, and what was left out."""
+        return [*interaction_note(self._model), *self._model.notes()]
+
+    @property
+    def formula(self) -> str:
+        """The formula as it was given."""
+        return self._model.formula.text
+
+    @property
+    def nobs(self) -> int:
+        """The number of visits used."""
+        return len(self._model.rows)
+
+    @property
+    def df_resid(self) -> int:
+        """Visits less parameters."""
+        return self._model.df_resid
+
+    @property
+    def params(self) -> pd.Series:
+        """The estimates."""
+        return self._by_parameter(self._estimates)
+
+    @property
+    def bse(self) -> pd.Series:
+        """The standard errors."""
+        return self._by_parameter(np.sqrt(self._covariance.variances()))
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """Each estimate over its standard error."""
+        return self.params / self.bse
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided p-values."""
+        return self._parameter_table()["p"].rename(None)
+
+    @property
+    def fittedvalues(self) -> pd.Series:
+        """The fitted means, indexed by row of ``to_frame()``."""
+        return pd.Series(self._fitted, index=self._model.rows, copy=True)
+
+    @property
+    def resid(self) -> pd.Series:
+        """The response less the fitted mean, indexed by row of ``to_frame()``."""
+        return pd.Series(self._model.y - self._fitted, index=self._model.rows)
+
+    def cov_params(self) -> pd.DataFrame:
+        """The covariance of the estimates."""
+        names = self._model.names
+        return pd.DataFrame(self._covariance.of(np.eye(len(names))), index=names, columns=names)
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Confidence limits for the parameters, in columns 0 and 1."""
+        return self._parameter_table(alpha)[["lower", "upper"]].set_axis([0, 1], axis=1)
+
+    def _by_parameter(self, values: Floats) -> pd.Series:
+        return pd.Series(values, index=self._model.names, copy=True)
+
+    def _parameter_table(self, alpha: float = 0.05) -> pd.DataFrame:
+        errors = np.sqrt(self._covariance.variances())
+        return t_table(self._model.names, self._estimates, errors, self._parameter_df(), alpha)
+
+    def _table(self, labels: Sequence[str], rows: Floats, *, alpha: float = 0.05) -> pd.DataFrame:
+        """Estimates, tests and limits for rows over the parameters."""
+        errors = np.sqrt(np.diag(self._covariance.of(rows)))
+        return t_table(labels, rows @ self._estimates, errors, self._df(rows), alpha)
+
+
+def t_table(labels: Sequence[str], estimates: Floats, errors: Floats, df: Floats, alpha: float) -> pd.DataFrame:
+    """The table that `contrasts` returns."""
+    margin = -scipy.special.stdtrit(df, check_probability("alpha", alpha) / 2) * errors
+    statistic = estimates / errors
+    columns = {"estimate": estimates, "se": errors, "df": df, "statistic": statistic}
+    columns["p"] = 2 * scipy.special.stdtr(df, -np.abs(statistic))
+    return pd.DataFrame(columns | {"lower": estimates - margin, "upper": estimates + margin}, index=labels)

@@ -1,0 +1,85 @@
+"""The scale on which a model is linear, and the way back to ratios and means."""
+
+from __future__ import annotations
+
+import ast
+import math
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import scipy
+
+from ...arrays import Floats
+from ...errors import CrossdesignWarning, FormulaError
+from ...formula.parse import Formula
+
+_LOG_OF_BASE = {"log": 1.0, "log1p": 1.0, "log2": math.log(2), "log10": math.log(10)}
+
+
+@dataclass(frozen=True)
+class Scale:
+    """What a contrast means. Where it is the logarithm of a ratio, `ratio` names that and `unit` is ln(base)."""
+
+    differences: str
+    ratio: str = ""
+    unit: float = 1.0
+    caution: str = ""
+    transformed: bool = False
+
+    def note(self, exponentiated: bool = False) -> str:
+        """The footnote."""
+        if not exponentiated:
+            return f"Estimates are {self.differences}."
+        what = self.ratio or f"exponentials of {self.differences}, which are ratios only if that is a natural logarithm"
+        return (
+            f"Estimates are {what}, first over second.{self.caution} Tests and limits come from the log scale, "
+            "and the standard error from the delta method."
+        )
+
+    def check_exponentiation(self) -> None:
+        """Object unless a contrast is known to be a log ratio. A column may have been logged beforehand."""
+        problem = f"The estimates are {self.differences}"
+        remedy = "For ratios, put the logarithm in the formula, as in 'log(y) ~ ...'."
+        if not self.ratio and self.transformed:
+            raise FormulaError(f"{problem}, so their exponentials are not ratios. {remedy}")
+        if not self.ratio:
+            message = f"{problem}, so their exponentials are ratios only if that is a natural logarithm. {remedy}"
+            warnings.warn(message, CrossdesignWarning, stacklevel=3)
+
+    def exponentiated(self, table: pd.DataFrame) -> pd.DataFrame:
+        """A table of estimates and limits, as ratios."""
+        with np.errstate(over="ignore"):
+            ratios = {name: np.exp(self.unit * table[name]) for name in ("estimate", "lower", "upper")}
+        return table.assign(**ratios, se=self.unit * table["se"] * ratios["estimate"])
+
+
+def scale_of(formula: Formula, link: str) -> Scale:
+    """The scale that a link and a left-hand side make between them."""
+    assert formula.response is not None
+    name = formula.response.name
+    if link == "logit":
+        return Scale(f"differences in the log odds of {name}", f"odds ratios for {name}")
+    if link == "log":
+        return Scale(f"differences in the log of the mean of {name}", f"ratios of the mean of {name}")
+    differences = f"differences in {name}"
+    node = ast.parse(formula.response.code, mode="eval").body
+    while isinstance(node, ast.Call) and ast.unparse(node.func) == "I" and node.args:
+        node = node.args[0]
+    function = ast.unparse(node.func).removeprefix("np.") if isinstance(node, ast.Call) else ""
+    if not isinstance(node, ast.Call) or function not in _LOG_OF_BASE:
+        return Scale(differences, transformed=not isinstance(node, ast.Name))
+    inner = formula.unquote(ast.unparse(node.args[0])) + (" + 1" if function == "log1p" else "")
+    shifted = function == "log1p" or any(
+        isinstance(part, ast.BinOp) and isinstance(part.op, ast.Add | ast.Sub) for part in ast.walk(node.args[0])
+    )
+    caution = " They depend on what was added, and are not ratios of the unshifted outcome." if shifted else ""
+    return Scale(differences, f"ratios of geometric means of {inner}", _LOG_OF_BASE[function], caution, True)
+
+
+def inverse_link(link: str, linear: Floats) -> Floats:
+    """The mean for a linear predictor."""
+    if link == "logit":
+        return scipy.special.expit(linear)
+    return np.exp(linear) if link == "log" else linear
