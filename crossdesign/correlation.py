@@ -2,12 +2,14 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import KW_ONLY, dataclass
+from typing import Any
 
 import numpy as np
 
 from .arguments import check_choice, check_number
 from .arrays import Floats, Ints
 from .errors import DesignError
+from .linalg import group_means, group_starts
 
 
 class Correlation(ABC):
@@ -20,6 +22,29 @@ class Correlation(ABC):
     @abstractmethod
     def describe(self) -> str:
         """A phrase for summaries."""
+
+    def _whiten(self, values: Floats, groups: Ints, period: Ints, days: Floats | None) -> Floats:
+        """Columns with the correlation taken out, for patients numbered 0, 1, ... in row order."""
+        white = np.empty_like(values)
+        roots: dict[bytes, Floats] = {}
+        for rows in np.split(np.arange(len(groups)), group_starts(groups)[1:]):
+            elapsed = None if days is None else days[rows]
+            key = period[rows].tobytes() + (b"" if elapsed is None else (elapsed - elapsed[0]).tobytes())
+            if key not in roots:
+                roots = roots if len(roots) < 64 else {}
+                roots[key] = np.linalg.inv(np.linalg.cholesky(self.matrix(period[rows], elapsed)))
+            white[rows] = roots[key] @ values[rows]
+        return white
+
+
+def check_correlation(corr: Any) -> Correlation | None:
+    """A known correlation, or None for independent errors."""
+    if corr is None or isinstance(corr, Correlation):
+        return corr
+    raise DesignError(
+        "corr must be a known correlation, such as AR1(0.3), Exchangeable(0.5) or Unstructured(matrix), or None "
+        f"for independent errors; not {corr!r}. Only a fit can estimate one from its name."
+    )
 
 
 def _check_rho(rho: float) -> float:
@@ -55,10 +80,26 @@ class AR1(Correlation):
 
     def matrix(self, period: Ints, days: Floats | None) -> Floats:
         """The correlation matrix of one patient's visits, given their periods and elapsed days."""
+        time = self._time(period, days)
+        return self.rho ** np.abs(np.subtract.outer(time, time))
+
+    def _time(self, period: Ints, days: Floats | None) -> Floats:
         time = period if self.by == "visit" else days
         if time is None:
             raise DesignError('This trial has periods but no days. Use by="visit", or give dates.')
-        return self.rho ** np.abs(np.subtract.outer(time, time)).astype(float)
+        return time.astype(float)
+
+    def _steps(self, groups: Ints, period: Ints, days: Floats | None) -> Floats:
+        """The distance from each visit to the patient's one before it, which is infinite for the first."""
+        steps = np.abs(np.diff(self._time(period, days), prepend=0.0))
+        steps[group_starts(groups)] = np.inf
+        if not steps.all():
+            raise DesignError('Two visits of one patient fall on the same day, so by="day" fails. Use by="visit".')
+        return steps
+
+    def _whiten(self, values: Floats, groups: Ints, period: Ints, days: Floats | None) -> Floats:
+        link = (self.rho ** self._steps(groups, period, days))[:, None]
+        return (values - link * np.roll(values, 1, axis=0)) / np.sqrt(1 - link**2)
 
     def describe(self) -> str:
         """A phrase for summaries."""
@@ -88,13 +129,83 @@ class Exchangeable(Correlation):
     def matrix(self, period: Ints, days: Floats | None) -> Floats:
         """The correlation matrix of one patient's visits, given their periods and elapsed days."""
         visits = len(period)
+        self._check_visits(visits)
+        return np.full((visits, visits), self.rho) + (1 - self.rho) * np.eye(visits)
+
+    def _whiten(self, values: Floats, groups: Ints, period: Ints, days: Floats | None) -> Floats:
+        sizes = np.bincount(groups)
+        self._check_visits(int(sizes.max()))
+        shrink = 1 - np.sqrt((1 - self.rho) / (1 + (sizes - 1) * self.rho))
+        return (values - (shrink[:, None] * group_means(values, groups))[groups]) / np.sqrt(1 - self.rho)
+
+    def _check_visits(self, visits: int) -> None:
         if 1 + (visits - 1) * self.rho <= 1e-12:
             raise DesignError(
                 f"{visits} visits cannot all have correlation {self.rho:g} with each other. "
                 f"Give rho above {-1 / (visits - 1):.4g}."
             )
-        return np.full((visits, visits), self.rho) + (1 - self.rho) * np.eye(visits)
 
     def describe(self) -> str:
         """A phrase for summaries."""
         return f"exchangeable errors, rho = {self.rho:g}"
+
+
+@dataclass(frozen=True, init=False)
+class Unstructured(Correlation):
+    """Any correlation between a patient's visits, given as a matrix.
+
+    Parameters
+    ----------
+    correlations : array_like
+        Entry (j, k) is the correlation between periods j + 1 and k + 1, where ``period`` counts a patient's
+        scheduled visits. It needs a row for each period of the longest patient, and must be positive definite.
+
+    Examples
+    --------
+    >>> corr = cd.Unstructured([[1, 0.5, 0.1], [0.5, 1, 0.5], [0.1, 0.5, 1]])
+    >>> round(cd.CrossoverDesign.from_sequences(["ABA", "BAB"]).information(corr=corr).tau, 3)
+    14.545
+    """
+
+    correlations: tuple[tuple[float, ...], ...]
+
+    def __init__(self, correlations: Any) -> None:
+        try:
+            given = np.array(correlations, dtype=float)
+        except (TypeError, ValueError):
+            given = np.empty(0)
+        if given.ndim != 2 or given.shape[0] != given.shape[1] or not given.size or not np.isfinite(given).all():
+            raise DesignError("correlations must be a square matrix of finite numbers, with a row for each period.")
+        if np.abs(np.diag(given) - 1).max() > 1e-10:
+            raise DesignError(
+                "A correlation matrix has 1 all along its diagonal. Divide a covariance matrix by its standard "
+                "deviations, and give the scale as sigma."
+            )
+        if (lopsided := np.abs(given - given.T)).max() > 1e-10:
+            j, k = np.unravel_index(lopsided.argmax(), given.shape)
+            raise DesignError(
+                f"Periods {j + 1} and {k + 1} have the correlations {given[j, k]:g} and {given[k, j]:g}. "
+                "Make the matrix symmetric."
+            )
+        given = (given + given.T) / 2
+        np.fill_diagonal(given, 1)
+        if (least := np.linalg.eigvalsh(given)[0]) < 1e-8:
+            raise DesignError(
+                f"No errors can have these correlations: the matrix has the eigenvalue {least:.3g}, and all must be "
+                "above zero. Check its entries, or shrink them towards zero."
+            )
+        object.__setattr__(self, "correlations", tuple(map(tuple, given.tolist())))
+        self.__dict__["_array"] = given
+
+    def matrix(self, period: Ints, days: Floats | None) -> Floats:
+        """The correlation matrix of one patient's visits, given their periods and elapsed days."""
+        if period.max() > len(self.correlations):
+            raise DesignError(
+                f"The correlation matrix has {len(self.correlations)} rows, but a patient reaches period "
+                f"{period.max()}. Give a row and a column for every period."
+            )
+        return self.__dict__["_array"][np.ix_(period - 1, period - 1)]
+
+    def describe(self) -> str:
+        """A phrase for summaries."""
+        return f"errors with a given correlation matrix over {len(self.correlations)} periods"

@@ -1,3 +1,6 @@
 """Public names of one area."""
 
-__all__: list[str] = []
+from ..correlation import Unstructured
+from ..optimal.information import Information
+
+__all__ = ["Information", "Unstructured"]

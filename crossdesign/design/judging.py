@@ -2,8 +2,76 @@
 
 from __future__ import annotations
 
+from ..correlation import Correlation
+from ..optimal.information import Information, information
+from ..outcomes.base import Outcome
 from .core import DesignCore
 
 
 class Judging(DesignCore):
     """Methods that judge a design."""
+
+    def information(
+        self,
+        formula: str | None = None,
+        *,
+        sigma: float = 1,
+        corr: Correlation | None = None,
+        variance_ratio: float | None = None,
+        outcome: Outcome | None = None,
+        part: str | None = None,
+        observed: str | None = None,
+        engine: str = "formulaic",
+    ) -> Information:
+        """How precisely this design estimates the treatment contrasts.
+
+        Parameters
+        ----------
+        formula : str, optional
+            The model; any left-hand side is ignored. The default is ``trt + C(daytype) + C(patient)``, or
+            ``trt + C(period) + C(patient)`` for a period-only design.
+        sigma : float
+            The SD of one error. With `corr` it is the marginal SD. It leaves out the patient's effect.
+        corr : AR1, Exchangeable or Unstructured, optional
+            The correlation of a patient's errors, which the analysis is taken to allow for.
+        variance_ratio : float, optional
+            With ``(1|patient)``, the variance between patients over ``sigma**2``.
+        outcome : Outcome, optional
+            A model such as `BinaryOutcome`, in place of `sigma` and `variance_ratio`. Contrasts are then on its
+            link scale. Its ``patient_sd`` is a random effect unless the formula has ``C(patient)``. Its ``missed``
+            and ``dropout`` give the expected information, unless `observed` says which visits were lost.
+        part : {"overall", "occurrence", "size"}, optional
+            For a `TwoPartOutcome`: the log ratio of overall means (the default), the log odds ratio, or the log
+            ratio of mean sizes.
+        observed : str, optional
+            Count only the visits at which this column was measured. A missed visit still carries over.
+        engine : {"formulaic", "patsy"}
+            The library that codes the terms. The results are the same.
+
+        Returns
+        -------
+        Information
+            With ``variances``, ``matrix``, ``efficiency``, ``criterion()`` and, for two treatments, ``tau``.
+
+        Raises
+        ------
+        NotEstimableError
+            If a contrast is confounded with other terms.
+
+        Notes
+        -----
+        Contrasts L have covariance ``L (X'V⁻¹X)⁻ L'``. For an outcome ``V = W^(-1/2) R W^(-1/2)``, where R is the
+        correlation and W holds the weights ``(dμ/dη)² / var(y)``. With independent errors and d = ±1 for two
+        treatments, ``tau`` is ``d'P⊥d / σ²``, where P⊥ projects out every other term.
+
+        Examples
+        --------
+        >>> trial = cd.datasets.simulated_haemodialysis()
+        >>> round(trial.information().tau, 1), round(trial.information(observed="y").tau, 1)
+        (250.0, 232.9)
+        >>> design = cd.CrossoverDesign.from_sequences(["ABB", "BAA"], repeats=3)
+        >>> design.information("trt + carry(trt) + C(period) + C(patient)").variances.round(4).to_dict()
+        {'B - A': 0.25}
+        """
+        assumed = {"sigma": sigma, "corr": corr, "variance_ratio": variance_ratio, "outcome": outcome, "part": part}
+        return information(self._trial, self._formula_or_default(formula), observed=observed, engine=engine, **assumed)

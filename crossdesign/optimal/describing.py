@@ -1,0 +1,54 @@
+"""A design problem in words. Nothing here depends on the allocation."""
+
+from typing import Any
+
+import numpy as np
+
+from ..arguments import counted
+from ..outcomes.base import Outcome
+from .parts import Part
+from .problem import Problem
+
+_SCALES = {"identity": "difference in means", "logit": "log odds ratio", "log": "log ratio of means"}
+
+
+def problem_facts(problem: Problem, outcome: Outcome | None) -> dict[str, Any]:
+    """The head of a summary."""
+    first = problem.parts[0]
+    facts = {
+        "Model": problem.model.formula.text,
+        "Visits": f"{len(problem.rows):,} on {counted(len(problem.patient_rows), 'patient')}",
+    }
+    if outcome is None:
+        return facts | {"Errors": f"{_errors(first)}, sigma = {first.sigma:g}"}
+    assert first.source is not None
+    scale = _SCALES[first.source.outcome.link]
+    if len(problem.parts) > 1:
+        scale = "log ratio of overall means"
+    elif first.source.outcome.family != getattr(outcome, "family", None):
+        scale += " of the sizes" if first.gate else " of occurrence"
+    errors = "; ".join(dict.fromkeys(map(_errors, problem.parts)))
+    return facts | {"Outcome": outcome.describe(), "Contrasts": scale, "Errors": errors}
+
+
+def _errors(part: Part) -> str:
+    words = part.corr.describe() if part.corr else "independent errors"
+    if 0 < part.patient_precision < np.inf:
+        words += f", random patient effects of variance {1 / part.patient_precision:.6g}"
+    return words
+
+
+def assumption_notes(problem: Problem) -> list[str]:
+    """Footnotes on what is approximate."""
+    families = [part.source.outcome for part in problem.parts if part.source]
+    curved = [family for family in families if family.link != "identity"]
+    notes = []
+    if curved:
+        notes.append("The information is local and asymptotic: it holds at the outcome's values, in a large trial.")
+    if any(family.patient_sd for family in curved):
+        notes.append("Contrasts are given the patient, and each visit's weight is averaged over the patient effects.")
+    if any(family.corr for family in curved):
+        notes.append("The correlation shown is that of the outcomes themselves, derived from the latent one.")
+    if any(part.in_trial is not None and (part.attends < 1 or part.in_trial.min() < 1) for part in problem.parts):
+        notes.append("The information is the average over the missed visits and dropout that the outcome expects.")
+    return notes
