@@ -1,3 +1,6 @@
 """Public names of one area."""
 
-__all__: list[str] = []
+from ..models.gee.result import GEEResult
+from ..models.two_part import TwoPartResult
+
+__all__ = ["GEEResult", "TwoPartResult"]

@@ -1,0 +1,213 @@
+"""Sandwich covariances by patient, with their degrees of freedom.
+
+With Z the whitened derivative of the mean, scaled so that Z'Z = I, and r the whitened residuals, patient i moves the
+estimate by W_i'r_i. The three covariances differ only in W_i. Writing P_i = I - Z_i Z_i', it is Z_i for the plain
+sandwich, P_i^-1 Z_i for Mancl-DeRouen, and P_i^-1/2 Q_i' Z_i for CR2, where the rotation Q_i makes the adjustment
+symmetric on the scale of the response.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import scipy
+
+from ...arrays import Bools, Floats, Ints
+from ...linalg import group_sums
+from .working import Independence
+
+COV_TYPES = ("cr2", "mancl-derouen", "robust")
+_FULL_LEVERAGE = 1e-9
+_BATCH_CELLS = 500_000
+
+
+@dataclass(frozen=True, eq=False)
+class Sandwich:
+    """The covariance of GEE estimates. A linear function that it cannot measure gets NaN.
+
+    `influence` has a row for each of `patients`. `model_based` is the covariance under the working model.
+    A row of `lone` is a direction that only the matching entry of `lone_patients` informs, scaled so that its outer
+    product is the model-based variance, which the residuals cannot show. That may be at most `lone_share` of the
+    variance of a function. `weights` and `basis` are W and Z by visit, with each visit's patient in `groups`.
+    """
+
+    cov_type: str
+    patients: Ints
+    influence: Floats
+    model_based: Floats
+    lone: Floats
+    lone_patients: Ints
+    weights: Floats
+    basis: Floats
+    groups: Ints
+    lone_share: float = 1e-10
+
+    def of(self, rows: Floats) -> Floats:
+        """L V L' for rows L over the parameters."""
+        moves = np.vstack([self.influence, self.lone]) @ rows.T
+        moves[:, self.rests_on(rows).any(axis=1) | self.vanishes(rows)] = np.nan
+        return moves.T @ moves
+
+    def variances(self) -> Floats:
+        """The diagonal of V."""
+        return np.diag(self.of(np.eye(self.influence.shape[1])))
+
+    def rests_on(self, rows: Floats) -> Bools:
+        """For each row and each of `lone_patients`, whether the row cannot be estimated without that patient."""
+        return (rows @ self.lone.T) ** 2 > self.lone_share * self._working_variances(rows)[:, None]
+
+    def vanishes(self, rows: Floats) -> Bools:
+        """Whether the patients agree exactly on each row, so that its standard error would be zero."""
+        return ((rows @ self.influence.T) ** 2).sum(axis=1) < 1e-12 * self._working_variances(rows)
+
+    def df(self, rows: Floats) -> Floats:
+        """The degrees of freedom of each row's t statistic; infinite for z."""
+        return np.array([self.wishart_df(row[None]) for row in rows])
+
+    def wishart_df(self, rows: Floats) -> float:
+        """The degrees of freedom of the Wishart law that approximates L V L'; Satterthwaite's for one row."""
+        if self.cov_type != "cr2":
+            return np.inf if self.cov_type == "robust" else len(self.patients) - 1.0
+        if self.rests_on(rows).any() or not rows.any():
+            return np.nan
+        loads = self.weights @ rows.T
+        own = np.stack([group_sums(loads * load[:, None], self.groups) for load in loads.T], axis=1)
+        shared = np.stack([group_sums(self.basis * load[:, None], self.groups) for load in loads.T], axis=1)
+        # Under the working model, patients i and j have the cross-moment own[i] * (i == j) - shared[i] shared[j]'.
+        overlap = shared @ shared.mT
+        units = np.sqrt(np.diag(own.sum(axis=0)))
+        sizes, axes = np.linalg.eigh((own - overlap).sum(axis=0) / np.outer(units, units))
+        if sizes[0] < 1e-12:
+            return np.nan
+        standard = (axes / np.sqrt(sizes)).T / units
+        own, overlap, shared = standard @ own @ standard.T, standard @ overlap @ standard.T, standard @ shared
+        variance = _moment_squares(own - overlap) - _moment_squares(overlap)
+        for one in shared.transpose(1, 2, 0):
+            gram = (one @ shared.reshape(len(shared), -1)).reshape(len(one), len(rows), -1)
+            variance += (gram * (gram + gram.T)).sum()
+        return len(rows) * (len(rows) + 1) / variance
+
+    def f_reference(self, rows: Floats) -> tuple[float, float]:
+        """Hotelling's test of several rows: the multiplier of the Wald F statistic, and its denominator df."""
+        count, df = len(rows), self.wishart_df(rows)
+        if count >= len(self.patients) or not df - count + 1 > 0:
+            return np.nan, np.nan
+        return (1.0, df) if np.isinf(df) else ((df - count + 1) / df, df - count + 1)
+
+    def _working_variances(self, rows: Floats) -> Floats:
+        return ((rows @ self.model_based) * rows).sum(axis=1)
+
+
+def _moment_squares(blocks: Floats) -> float:
+    return float((blocks**2).sum() + (np.trace(blocks, axis1=1, axis2=2) ** 2).sum())
+
+
+def side_by_side(first: Sandwich, second: Sandwich, *, lone_share: float) -> Sandwich:
+    """The covariance of two fits' parameters together. Patients whom they share make them correlated."""
+    patients, parts = np.union1d(first.patients, second.patients), (first, second)
+    influence = [np.zeros((len(patients), part.influence.shape[1])) for part in parts]
+    for block, part in zip(influence, parts, strict=True):
+        block[np.searchsorted(patients, part.patients)] = part.influence
+    groups = np.concatenate([np.searchsorted(patients, part.patients)[part.groups] for part in parts])
+    order = np.argsort(groups, kind="stable")
+    return Sandwich(
+        first.cov_type,
+        patients,
+        np.hstack(influence),
+        _diagonal(first.model_based, second.model_based),
+        _diagonal(first.lone, second.lone),
+        np.concatenate([first.lone_patients, second.lone_patients]),
+        _diagonal(first.weights, second.weights)[order],
+        _diagonal(first.basis, second.basis)[order],
+        groups[order],
+        lone_share,
+    )
+
+
+def _diagonal(upper: Floats, lower: Floats) -> Floats:
+    matrix = np.zeros(np.add(upper.shape, lower.shape))
+    matrix[: len(upper), : upper.shape[1]] = upper
+    matrix[len(upper) :, upper.shape[1] :] = lower
+    return matrix
+
+
+def build_sandwich(
+    cov_type: str,
+    whitened: Floats,
+    transform: Floats,
+    spread: Floats,
+    working: Independence,
+    rho: float,
+    scale: float,
+    patients: Ints,
+) -> Sandwich:
+    """The covariance of ``transform @ estimates``.
+
+    `whitened` holds the derivative of the mean and, last, the residuals. `spread` is the root of the variance
+    function at each visit.
+    """
+    derivative, residuals = whitened[:, :-1], whitened[:, -1:]
+    inverse_root = np.linalg.inv(np.linalg.qr(derivative, mode="r"))
+    basis, to_parameters = derivative @ inverse_root, (transform @ inverse_root).T
+    weights = basis if cov_type == "robust" else np.empty_like(basis)
+    lone, lone_patients = [], []
+    for members, rows, real in _batches(working, basis.shape[1]):
+        block = basis[rows] * real[:, :, None]
+        left, singular, right = np.linalg.svd(block, full_matrices=False)
+        remaining = 1 - singular**2
+        alone = remaining < _FULL_LEVERAGE
+        lone.append(right[alone])
+        lone_patients.append(patients[members[np.nonzero(alone)[0]]])
+        remaining[alone] = 0
+        inverse = np.divide(1, remaining, out=np.zeros_like(remaining), where=~alone)
+        if cov_type == "mancl-derouen":
+            weights[rows[real]] = ((left * (singular * inverse)[:, None]) @ right)[real]
+        elif cov_type == "cr2":
+            roots = np.where(real[:, :, None] & real[:, None], working.roots(rows, real, rho), np.eye(rows.shape[1]))
+            roots *= (spread[rows] / spread[rows].max(axis=1, keepdims=True))[:, :, None]
+            rotated = _unrotate(_rescale(left, np.sqrt(remaining), roots.mT @ roots), block)
+            weights[rows[real]] = _rescale(left, np.sqrt(inverse), rotated)[real]
+    weights = weights @ to_parameters
+    return Sandwich(
+        cov_type,
+        patients,
+        np.add.reduceat(weights * residuals, working.starts),
+        scale * to_parameters.T @ to_parameters,
+        np.sqrt(scale) * np.concatenate(lone) @ to_parameters,
+        np.concatenate(lone_patients),
+        np.sqrt(scale) * weights,
+        basis,
+        working.groups,
+    )
+
+
+def _rescale(axes: Floats, factors: Floats, matrices: Floats) -> Floats:
+    """The matrices stretched by `factors` along orthonormal `axes`, and unchanged across them."""
+    return matrices + (axes * (factors - 1)[:, None]) @ (axes.mT @ matrices)
+
+
+def _unrotate(matrices: Floats, columns: Floats) -> Floats:
+    """The orthogonal polar factor of each matrix, times its columns."""
+    squares, axes = np.linalg.eigh(matrices.mT @ matrices)
+    # Squaring is twice as fast as a singular value decomposition, but loses small singular values.
+    safe = squares[:, 0] > 1e-7 * squares[:, -1]
+    squares[~safe] = 1
+    rotated = matrices @ ((axes / np.sqrt(squares)[:, None]) @ (axes.mT @ columns))
+    for k in np.flatnonzero(~safe):
+        left, _, right = scipy.linalg.svd(matrices[k], lapack_driver="gesvd")
+        rotated[k] = left @ (right @ columns[k])
+    return rotated
+
+
+def _batches(working: Independence, width: int) -> Iterator[tuple[Ints, Ints, Bools]]:
+    """Patients of similar size: their numbers, their rows padded with the last, and which rows are real."""
+    waiting = np.argsort(-working.sizes, kind="stable")
+    while len(waiting):
+        longest = working.sizes[waiting[0]]
+        members = waiting[: max(1, _BATCH_CELLS // (longest * max(longest, width)))]
+        members = members[working.sizes[members] >= 0.75 * (longest - 32)]
+        steps, sizes = np.arange(longest), working.sizes[members, None]
+        yield members, working.starts[members, None] + np.minimum(steps, sizes - 1), steps < sizes
+        waiting = waiting[len(members) :]

@@ -1,0 +1,128 @@
+"""Working correlations, estimated as geepack does and applied in time linear in the visits."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from ...arrays import Bools, Floats, Ints
+
+# An estimate is kept where the correlation matrix can still be inverted safely.
+_LARGEST = 0.999
+_SMALLEST_EIGENVALUE = 0.05
+
+
+class Independence:
+    """No correlation. `groups` numbers the patients from 0 in row order, and `times` rises within each."""
+
+    def __init__(self, groups: Ints, times: Ints) -> None:
+        self.groups, self.times = groups, times
+        self.sizes = np.bincount(groups)
+        self.starts = np.cumsum(self.sizes) - self.sizes
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        """The range in which an estimate is held."""
+        return -_LARGEST, _LARGEST
+
+    def estimate(self, residuals: Floats) -> float:
+        """The moment estimate from Pearson residuals with mean square 1."""
+        return 0.0
+
+    def whiten(self, columns: Floats, rho: float) -> Floats:
+        """L^-1 times the columns, where L L' is the correlation matrix."""
+        return columns
+
+    def roots(self, rows: Ints, real: Bools, rho: float) -> Floats:
+        """L for each patient of a padded batch. Entries in the padding are arbitrary."""
+        return np.eye(rows.shape[1])[None]
+
+
+class Equicorrelation(Independence):
+    """The exchangeable working correlation."""
+
+    @cached_property
+    def limits(self) -> tuple[float, float]:
+        """The range in which an estimate is held."""
+        return (_SMALLEST_EIGENVALUE - 1) / max(self.sizes.max() - 1, 1), _LARGEST
+
+    def estimate(self, residuals: Floats) -> float:
+        """The mean product over all pairs of a patient's visits."""
+        totals = np.add.reduceat(residuals, self.starts)
+        return float(totals @ totals - len(residuals)) / max(self.sizes @ self.sizes - len(residuals), 1)
+
+    def whiten(self, columns: Floats, rho: float) -> Floats:
+        """L^-1 times the columns, where L is the symmetric root."""
+        within, between = (1 - rho) ** -0.5, (1 + (self.sizes - 1) * rho) ** -0.5
+        shifts = np.add.reduceat(columns, self.starts) * ((between - within) / self.sizes)[:, None]
+        return within * columns + np.repeat(shifts, self.sizes, axis=0)
+
+    def roots(self, rows: Ints, real: Bools, rho: float) -> Floats:
+        """L for each patient of a padded batch. Entries in the padding are arbitrary."""
+        sizes = real.sum(axis=1)[:, None, None]
+        within, between = np.sqrt(1 - rho), np.sqrt(1 + (sizes - 1) * rho)
+        return within * np.eye(rows.shape[1]) + (between - within) / sizes
+
+
+class Autoregression(Independence):
+    """Correlation rho ** distance, where the distance is in `times` and so spans any gap."""
+
+    @cached_property
+    def _elapsed(self) -> Ints:
+        return self.times - self.times[self.starts][self.groups]
+
+    @cached_property
+    def _pairs(self) -> Floats:
+        return np.round(self._lagged_products(np.ones(len(self.groups))))
+
+    def _lagged_products(self, values: Floats) -> Floats:
+        """The sum of products at each distance from 1, over all patients."""
+        span = self._elapsed.max() + 1
+        grid = np.zeros((len(self.sizes), span))
+        grid[self.groups, self._elapsed] = values
+        power = (np.abs(np.fft.rfft(grid, 2 * span)) ** 2).sum(axis=0)
+        return np.fft.irfft(power)[1:span]
+
+    def estimate(self, residuals: Floats) -> float:
+        """The least-squares fit of rho ** distance to the products of all pairs of a patient's visits."""
+        lags = np.flatnonzero(self._pairs) + 1
+        if not len(lags):
+            return 0.0
+        pairs, products = self._pairs[lags - 1], self._lagged_products(residuals)[lags - 1]
+        # The loss can have several minima, so a grid finds the right one first. Even lags cannot tell the sign.
+        grid = np.linspace(-1 if (lags % 2).any() else 0, 1, 41)
+        powers = grid[:, None] ** lags
+        best = int(np.argmin(powers**2 @ pairs - 2 * powers @ products))
+        low, high = grid[max(best - 1, 0)], grid[min(best + 1, len(grid) - 1)]
+        rho = (low + high) / 2
+        for _ in range(60):  # Newton's method, with bisection whenever it leaves the bracket.
+            slopes, misfit = lags * rho ** (lags - 1), pairs * rho**lags - products
+            gradient = slopes @ misfit
+            curvature = slopes**2 @ pairs + (lags * (lags - 1) * rho ** np.maximum(lags - 2, 0)) @ misfit
+            low, high = (low, rho) if gradient > 0 else (rho, high)
+            newton = rho - gradient / curvature if curvature > 0 else np.inf
+            previous, rho = rho, newton if low <= newton <= high else (low + high) / 2
+            if abs(rho - previous) < 1e-12:
+                break
+        return float(rho)
+
+    def _links(self, rho: float) -> Floats:
+        """Each visit's correlation with the patient's previous one."""
+        links = rho ** np.abs(np.diff(self.times, prepend=0))
+        links[self.starts] = 0
+        return links
+
+    def whiten(self, columns: Floats, rho: float) -> Floats:
+        """L^-1 times the columns, where L is the Cholesky root: each visit's innovation."""
+        links = self._links(rho)[:, None]
+        return (columns - links * np.roll(columns, 1, axis=0)) / np.sqrt(1 - links**2)
+
+    def roots(self, rows: Ints, real: Bools, rho: float) -> Floats:
+        """L for each patient of a padded batch. Entries in the padding are arbitrary."""
+        times = self._elapsed[rows]
+        decay = (rho ** np.arange(times.max() + 1))[np.abs(times[:, :, None] - times[:, None, :])]
+        return np.tril(decay) * np.sqrt(1 - self._links(rho)[rows] ** 2)[:, None, :]
+
+
+STRUCTURES = {"independence": Independence, "exchangeable": Equicorrelation, "ar1": Autoregression}
