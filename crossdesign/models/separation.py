@@ -81,12 +81,13 @@ def separated_rows(x: Floats, pull: Floats, strata: Ints | None = None) -> Bools
     return separated[position.ravel()]
 
 
-def describe_separation(model: Model, separated: Bools) -> str:
+def describe_separation(model: Model, separated: Bools, among: Bools | bool = True) -> str:
     """Which visits are predicted perfectly: the levels that hold nothing else, if there are such."""
     response = response_name(model)
     causes, explained = [], np.zeros(len(separated), dtype=bool)
     for term in sorted(model.encoding.terms, key=lambda term: not term.is_direct):
         for cell, inside in _cells(model, term, separated):
+            inside = inside & among
             if separated[inside].all() and np.ptp(model.y[inside]) == 0 and not explained[inside].all():
                 causes.append(f"{response} is {model.y[inside][0]:g} at every visit with {cell}")
                 explained |= inside
@@ -119,4 +120,12 @@ def separation_error(description: str, contrast: str = "") -> NotEstimableError:
     return NotEstimableError(
         f"Separation: {description}, so {lost}. Remove or merge the terms involved, or report the counts, "
         "from patient_table(), with permutation_test(), which needs no estimate on this scale."
+    )
+
+
+def separation_caution(description: str) -> str:
+    """The warning for separation that reaches only nuisance terms."""
+    return (
+        f"Separation: {description}. Those visits say nothing about the other terms, and are set aside with the "
+        "parameters that would be infinite."
     )

@@ -15,7 +15,7 @@ from ...formula.estimands import treatment_contrasts
 from ...formula.matrices import Model, build_model
 from ..responses import check_response, response_name
 from ..result import FitResult
-from ..separation import describe_separation, separation_error
+from ..separation import describe_separation, separation_caution, separation_error
 from .families import LINKS, standard_deviation
 from .options import GeeOptions
 from .sandwich import Sandwich
@@ -121,10 +121,7 @@ def fit_gee(model: Model, options: GeeOptions, *, solution: Solution | None = No
         description = describe_separation(model, solution.separated)
         for label in np.array(labels)[~solution.space.determines(rows)]:
             raise separation_error(description, label)
-        cautions.append(
-            f"Separation: {description}. Those visits say nothing about the other terms, and are left out with "
-            "the parameters that would be infinite."
-        )
+        cautions.append(separation_caution(description))
         model = without_rows(model, solution.separated, "the response predicted perfectly")
         labels, rows = _contrasts(model)
         solution = solve_or_explain(model, options)
