@@ -26,10 +26,11 @@ def columns_used(trial: Trial, formula: Formula, factors: tuple[Factor, ...]) ->
                 "Use a NumPy function, as in np.tanh(x), or add the result to the trial as a column."
             )
         for name in sorted(factor.variables):
-            if name in trial.visits:
-                columns[name] = None
-            elif name not in known or name == factor.name:
+            if name in known and name != factor.name and name not in trial.visits:
+                continue
+            if trial.find(name) is None:
                 raise FormulaError(_absent(trial, formula, name))
+            columns[name] = None
     return list(columns)
 
 
@@ -49,7 +50,7 @@ def usable_rows(
     trial: Trial, formula: Formula, columns: list[str], exclude: Mapping[str, Bools]
 ) -> tuple[Ints, dict[str, int]]:
     """The rows that have every value needed, and how many are left out for each reason."""
-    reasons = {f"{name} missing": trial.visits[name].isna().to_numpy() for name in columns}
+    reasons = {f"{name} missing": trial.column(name).isna().to_numpy() for name in columns}
     for lag in sorted({term.lag for term in formula.carryovers.values()}):
         earlier = trial.previous(lag)
         unknown = (earlier >= 0) & (trial.allocation[earlier] == UNKNOWN)
@@ -72,7 +73,7 @@ def describe_left_out(left_out: Mapping[str, int]) -> str:
 
 def column_values(trial: Trial, name: str, rows: Ints, factors: tuple[Factor, ...]) -> pd.Series:
     """A column as both engines read it alike: floats, booleans, or a factor with no unused level."""
-    values = trial.visits[name].array.take(rows)
+    values = trial.column(name).array.take(rows)
     if isinstance(values, pd.Categorical):
         used = np.bincount(values.codes, minlength=len(values.categories)) > 0
         if name != "trt" and not used.all():
@@ -140,7 +141,7 @@ def check_finite(trial: Trial, name: str, variables: frozenset[str], numbers: Fl
     bad = np.flatnonzero(~np.isfinite(numbers))
     if len(bad):
         row = rows[bad[0]]
-        given = ", ".join(f"{v} = {trial.visits[v].iloc[row]}" for v in sorted(variables) if v in trial.visits)
+        given = ", ".join(f"{v} = {trial.column(v).iloc[row]}" for v in sorted(variables) if trial.find(v))
         remedy = (
             "A logarithm needs values above zero: add a constant, as in log(y + 0.1), or use fit_two_part()."
             if "log" in name

@@ -90,14 +90,22 @@ class Trial:
         first = group_starts(self.patient_index)[self.patient_index]
         return np.where(rows >= first, rows, -1)
 
+    def find(self, name: str) -> str | None:
+        """The column of this name or, as exports often change case, the one user's column that differs only in it."""
+        if name in self.visits:
+            return name
+        alike = [other for other in self.visits if str(other).casefold() == str(name).casefold()]
+        return alike[0] if len(alike) == 1 and alike[0] not in BUILT_IN else None
+
     def column(self, name: str) -> pd.Series:
         """A column by name, or an error that lists the columns."""
-        if name not in self.visits:
+        found = self.find(name)
+        if found is None:
             raise DataError(
                 f"The trial has no column {name!r}.{suggestion(str(name), self.visits)} "
                 f"Its columns are {listing(self.visits, most=20)}; with_outcomes() adds more."
             )
-        return self.visits[name]
+        return self.visits[found]
 
     def describe_visit(self, row: int) -> str:
         """``patient 7, week 3, Fri``, for a message."""

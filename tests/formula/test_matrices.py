@@ -198,3 +198,9 @@ def test_one_stray_entry_does_not_make_a_factor(rich, formula):
 def test_design_matrix_keeps_a_row_for_every_visit(trial):
     matrix = trial.design_matrix("trt + y")
     assert len(matrix) == 250 and list(matrix["Intercept"].isna()) == list(trial.to_frame()["y"].isna())
+
+
+def test_a_column_is_found_in_another_case_unless_that_is_ambiguous(trial):
+    assert trial.fit("Y ~ trt").params.equals(trial.fit("y ~ trt").params)
+    with pytest.raises(cd.FormulaError, match="not a column"):
+        adding(trial, AUC=1.0, Auc=2.0).fit("auc ~ trt")
