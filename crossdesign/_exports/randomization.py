@@ -1,3 +1,5 @@
 """Public names of one area."""
 
-__all__: list[str] = []
+from ..randomization.result import RandomizationResult
+
+__all__ = ["RandomizationResult"]

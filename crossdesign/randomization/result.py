@@ -1,0 +1,225 @@
+"""The result of a randomization test."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from ..arguments import check_probability, counted
+from ..display.distribution import plot_distribution
+from ..display.numbers import format_number, format_p
+from ..display.summary import Summarised, Summary
+from ..display.table import Table
+from ..errors import DesignError
+from .intervals import Inversion
+from .tally import Histogram
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# A summary works out its interval only if that takes no more than about this many multiplications.
+_QUICK_INTERVAL = 2e10
+_EXTREME = {"two-sided": "at least as far from zero", "greater": "at least as large", "less": "at least as small"}
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class RandomizationResult(Summarised):
+    """A randomization test, from ``design.permutation_test``.
+
+    Attributes
+    ----------
+    statistic : float
+        The value in the trial. For ``"estimate"`` it is the contrast.
+    statistic_name : str
+        The statistic that was used.
+    pvalue : float
+        The chance, under the scheme, of a statistic at least as extreme.
+    method : {"exact", "monte-carlo"}
+        How the p-value was found.
+    mc_se : float
+        The Monte Carlo standard error of the p-value; 0 if it is exact.
+    numerical_error : float
+        A bound on the error of an exact p-value; 0 if it is sampled.
+    draws, seed : int or None
+        The number of allocations sampled, and the seed that repeats them; None for an exact test.
+    not_estimable : int
+        The allocations, sampled or listed, that were set aside because they leave the statistic undefined.
+    alternative : str
+        The direction of the test.
+    formula : str or None
+        The formula as it was given.
+
+    Examples
+    --------
+    >>> trial = cd.datasets.simulated_haemodialysis()
+    >>> result = trial.permutation_test("y ~ trt + C(daytype) + C(patient)", seed=1)
+    >>> result.method, result.draws, result.seed
+    ('monte-carlo', 100000, 1)
+    """
+
+    statistic: float
+    statistic_name: str
+    pvalue: float
+    method: str
+    numerical_error: float
+    draws: int | None
+    seed: int | None
+    not_estimable: int
+    alternative: str
+    formula: str | None
+    _facts: Mapping[str, Any]
+    _notes: tuple[str, ...]
+    _members: pd.DataFrame
+    _histogram: Histogram
+    _signed: bool
+    _inversion: Inversion | None
+    _intervals: dict[float, tuple[float, float]] = field(default_factory=dict)
+
+    @property
+    def mc_se(self) -> float:
+        """The Monte Carlo standard error of the p-value; 0 if it is exact."""
+        if self.draws is None:
+            return 0.0
+        return math.sqrt(self.pvalue * (1 - self.pvalue) / max(self.draws - self.not_estimable, 1))
+
+    def conf_int(self, alpha: float = 0.05) -> tuple[float, float]:
+        """The least and greatest constant effects that the test does not reject at level `alpha`.
+
+        Returns
+        -------
+        tuple of float
+            Limits for the contrast, on the scale of the response. A limit is infinite when the test cannot
+            reject on that side: with too few allocations or draws, or a one-sided alternative.
+
+        Notes
+        -----
+        An effect δ is tested by taking δ from every response on the later treatment and running the same test
+        on the same allocations. Coverage is exact if the treatment shifts every response by the same amount, and
+        has no other effect.
+
+        Examples
+        --------
+        >>> trial = cd.datasets.simulated_haemodialysis()
+        >>> result = trial.permutation_test("y ~ trt + C(patient)", seed=1)
+        >>> lower, upper = result.conf_int()
+        >>> lower < result.statistic < upper
+        True
+        """
+        alpha = check_probability("alpha", alpha)
+        if self._inversion is None:
+            raise DesignError(
+                f"The statistic {self.statistic_name} does not measure one contrast, so it gives no interval. Use "
+                "'estimate', 'score', 'studentized' or 'ranks', and with more than two treatments name a contrast."
+            )
+        if alpha not in self._intervals:
+            self._intervals[alpha] = self._inversion.limits(alpha)
+        return self._intervals[alpha]
+
+    def contrasts(self) -> pd.DataFrame:
+        """The comparisons that make up the test.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``estimate``, ``statistic``, ``p`` and ``p_adjusted`` for each pair of treatments, or each part of a
+            two-part test. With several rows, ``statistic`` is t. With ranks, ``estimate`` is in ranks.
+
+        Notes
+        -----
+        ``p_adjusted`` is the single-step max-T p-value: the chance that the largest ``|t|`` of all the rows is at
+        least this row's. It holds the family's error rate exactly when no treatments differ, and approximately
+        when some do.
+
+        Examples
+        --------
+        >>> design = cd.CrossoverDesign.generate(12, periods=3, treatments=3, scheme=cd.WithinPatient(), seed=1)
+        >>> trial = design.simulate(cd.NormalOutcome({"A": 0, "B": 0, "C": 3}, sigma=1), seed=1)
+        >>> table = trial.permutation_test("y ~ trt + C(period) + C(patient)", seed=1).contrasts()
+        >>> list(table.index[table["p_adjusted"] < 0.01])
+        ['C - A', 'C - B']
+        """
+        if self._members.empty:
+            raise DesignError("A statistic of your own has no table of contrasts. Use a built-in one.")
+        return self._members.copy()
+
+    def distribution(self) -> pd.DataFrame:
+        """The randomization distribution: each ``statistic`` with its ``probability``.
+
+        Values closer than about a thousandth of their range are pooled, and infinite ones are left out.
+
+        Examples
+        --------
+        >>> result = cd.datasets.simulated_haemodialysis().permutation_test("y ~ trt", statistic="score")
+        >>> round(float(result.distribution()["probability"].sum()), 6)
+        1.0
+        """
+        return pd.DataFrame({"statistic": self._histogram.values, "probability": self._histogram.weights}, copy=True)
+
+    def plot(self, *, ax: Axes | None = None) -> Axes:
+        """The randomization distribution, with the trial's statistic and the tails that make the p-value.
+
+        Examples
+        --------
+        >>> ax = cd.datasets.simulated_haemodialysis().permutation_test("y ~ trt", seed=1).plot()
+        >>> ax.get_xlabel()
+        'H - A: estimate under re-randomization'
+        """
+        how = "exact" if self.draws is None else counted(self.draws, "draw")
+        shown = format_p(self.pvalue)
+        title = f"p {'< ' + shown[1:] if shown.startswith('<') else '= ' + shown} ({how})"
+        subject = f"{self._members.index[0]}: " if len(self._members) == 1 else ""
+        label = f"{subject}{self.statistic_name} under re-randomization"
+        return plot_distribution(self.distribution(), self.statistic, self.alternative, label, title, ax)
+
+    def summary(self) -> Summary:
+        """The test, its interval, and what they assume."""
+        row: dict[str, Any] = {"observed": self.statistic, "p": self.pvalue}
+        notes, caption = [self._definition(), *self._off_centre()], "Test"
+        if len(self._members) == 1 and self.statistic_name not in ("estimate", "ranks"):
+            row = {"estimate": self._members["estimate"].iloc[0], **row}
+        if self._inversion is not None and self._inversion.cost > _QUICK_INTERVAL:
+            notes.append("The interval takes longer than the test: call conf_int() for it.")
+        elif self._inversion is not None:
+            row["lower"], row["upper"] = self.conf_int()
+            caption = f"Test, with 95% limits for {self._members.index[0]}"
+            notes.append(self._interval_note())
+        body = [Table(pd.DataFrame(row, index=[self.statistic_name]), caption)]
+        if len(self._members) > 1:
+            body.append(Table(self._members, "Comparisons, with t statistics and max-T adjustment"))
+        return Summary("Randomization test", {**self._facts, **self._method_facts()}, body, [*notes, *self._notes])
+
+    def _method_facts(self) -> dict[str, Any]:
+        facts: dict[str, Any] = {"Alternative": self.alternative, "Method": self.method}
+        if self.draws is None:
+            return facts | {"Numerical error": f"below {self.numerical_error * 1.05:.1e}"}
+        return facts | {"Draws": f"{self.draws:,}", "Seed": str(self.seed), "MC error": format_number(self.mc_se, 2)}
+
+    def _definition(self) -> str:
+        extreme = _EXTREME[self.alternative if self._signed else "greater"]
+        counting = "" if self.draws is None else ", estimated as (1 + k)/(1 + B) from k such draws in B"
+        return f"p is the chance of a statistic {extreme}, if treatment changed no outcome{counting}."
+
+    def _off_centre(self) -> list[str]:
+        values, weights = self._histogram.values, self._histogram.weights
+        if not self._signed or self.alternative != "two-sided" or len(values) < 2:
+            return []
+        mean = np.average(values, weights=weights)
+        spread = np.sqrt(np.average((values - mean) ** 2, weights=weights))
+        if abs(mean) <= spread * (0.25 + 4 / math.sqrt(self.draws or math.inf)):
+            return []
+        return [
+            f"The distribution is centred on {format_number(mean, 3)}, not zero, so the two-sided test is valid but "
+            "favours one side. If the statistic has a sign, adjust it for patients, or test one side."
+        ]
+
+    def _interval_note(self) -> str:
+        note = "The limits enclose the constant effects that this test does not reject."
+        if np.isinf(self.conf_int()).sum() > (self.alternative != "two-sided"):
+            few = "allocations" if self.draws is None else "allocations or draws"
+            note += f" The interval is unbounded: there are too few {few} to reject even a very large effect."
+        return note
