@@ -1,3 +1,5 @@
 """Public names of one area."""
 
-__all__: list[str] = []
+from ..design.loading import load
+
+__all__ = ["load"]

@@ -1,0 +1,1 @@
+"""The stored format: one netCDF-4 file by patient, week and day."""
