@@ -45,10 +45,11 @@ class GeneralizedFits(DesignCore):
         corr : {"exchangeable", "independence", "ar1", "ar1-day"}, AR1 or Exchangeable
             The working correlation. A name is estimated, and an object is taken as given. "ar1" decays with the
             distance in scheduled visits, missed ones included, and "ar1-day" with elapsed days.
-        cov_type : {"cr2", "mancl-derouen", "robust"}
-            The sandwich. "cr2" is clubSandwich's, with Satterthwaite df. "mancl-derouen" uses t on one fewer df than
-            there are patients. "robust" is the plain sandwich with z, as in geepack and the paper; with few patients
-            it rejects a true null far too often.
+        cov_type : {"mancl-derouen", "cr2", "robust"}
+            The sandwich. "mancl-derouen" uses t on one fewer df than there are patients, and is the default because
+            it holds its size best with few of them. "cr2" is clubSandwich's, with Satterthwaite df: prefer it for a
+            term that only some patients inform. "robust" is the plain sandwich with z, as in geepack and the paper;
+            with few patients it rejects a true null far too often.
         engine : {"formulaic", "patsy"}
             The library that codes the terms. The results are the same.
 
@@ -67,7 +68,7 @@ class GeneralizedFits(DesignCore):
         -----
         CrossdesignWarning
             If only nuisance terms are separated, and their visits are left out; if they rest on one patient, and get
-            no standard error; if the correlation is held at its limit; or if there are only three or four patients.
+            no standard error; if the correlation is held at its limit; or if only a few patients inform a contrast.
 
         Notes
         -----

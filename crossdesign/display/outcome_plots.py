@@ -38,7 +38,9 @@ def plot_histograms(values: Mapping[object, Floats], response: str, bins: int | 
         heights = 100 * counts / max(len(y), 1)
         ax.bar(lefts + 0.05 * step + k * width, heights, width, align="edge", label=name, **style)
     whole = not (pooled % 1).any()
-    ticks = np.asarray(MaxNLocator(8, integer=whole, min_n_ticks=1).tick_values(edges[0], edges[-1]))
+    ticks = np.asarray(
+        MaxNLocator(8, steps=[1, 2, 5, 10], integer=whole, min_n_ticks=1).tick_values(edges[0], edges[-1])
+    )
     ticks = ticks[(ticks >= edges[0]) & (ticks <= edges[-1])]
     if apart:
         ax.axvline(edges[0] - step / 2, color=GREY, linestyle=":", linewidth=1)
@@ -47,6 +49,8 @@ def plot_histograms(values: Mapping[object, Floats], response: str, bins: int | 
     else:
         ax.set_xticks(ticks)
     ax.set(xlabel=plain(response), ylabel="Observed visits (%)")
+    ax.margins(y=0.15 + 0.1 * len(seen))  # Room for the legend.
+    ax.set_yticks([tick for tick in ax.get_yticks() if tick <= min(100, ax.get_ylim()[1])])
     ax.legend(title="Treatment", frameon=False)
     return ax
 

@@ -14,7 +14,7 @@ from ..arrays import Floats, Ints
 from ..display.noted import NotedFrame, noted
 from ..display.summary import Summarised, Summary
 from ..display.table import Table
-from ..errors import DataError, NotEstimableError
+from ..errors import DataError, DesignError, NotEstimableError
 from ..formula.estimands import interaction_note, treatment_contrasts
 from ..formula.matrices import Model
 from ..layout.labels import treatment_pairs
@@ -99,10 +99,13 @@ class TwoPartResult(Summarised):
         True
         """
         ratio = check_choice("scale", scale, ("log", "response")) == "log"
+        if exponentiate and not ratio:
+            raise DesignError(
+                'A difference of means cannot be exponentiated. For the ratio, leave out scale="response".'
+            )
         meaning = self._scale(ratio)
         table = self._table(*self._overall.linearised(*self._pairs(), ratio=ratio), self._labels(), alpha)
         if exponentiate:
-            meaning.check_exponentiation()
             table = meaning.exponentiated(table)
         title = f"Overall means compared, with {100 * (1 - alpha):g}% limits"
         return noted(table, title, [meaning.note(exponentiate), *self._notes()])
@@ -176,7 +179,7 @@ class TwoPartResult(Summarised):
         mean = f"the overall mean of {response_name(self._model)}"
         if ratio:
             return Scale(f"differences in the log of {mean}", f"ratios of {mean}")
-        return Scale(f"differences in {mean}", transformed=True)
+        return Scale(f"differences in {mean}")
 
     def _table(self, estimates: Floats, rows: Floats, labels: list, alpha: float) -> pd.DataFrame:
         covariance = self._overall.covariance

@@ -10,6 +10,7 @@ import numpy as np
 
 from ...arguments import counted, listing
 from ...arrays import Bools, Floats
+from ...display.summary import Summary
 from ...errors import CrossdesignWarning, NotEstimableError
 from ...formula.estimands import treatment_contrasts
 from ...formula.matrices import Model, build_model
@@ -48,7 +49,7 @@ class GEEResult(FitResult):
     --------
     >>> fit = cd.datasets.simulated_haemodialysis().fit_gee("I(y > 0) ~ trt", family="binomial")
     >>> fit.family, fit.corr, fit.cov_type, fit.cautions
-    ('binomial', 'exchangeable', 'cr2', ())
+    ('binomial', 'exchangeable', 'mancl-derouen', ())
     """
 
     _covariance: Sandwich
@@ -101,9 +102,14 @@ class GEEResult(FitResult):
     def _method_notes(self) -> list[str]:
         note, patients = _COVARIANCE_NOTES[self.cov_type], len(self._model.patients)
         if self.cov_type == "robust" and patients < _ENOUGH_FOR_PLAIN_SANDWICH:
-            note += f' With {patients} patients these reject too often: prefer cov_type="cr2".'
+            note += f" With {patients} patients these reject too often: prefer the default cov_type."
         averaged = ["Effects are averages over patients, not effects within one."] if self._link() == "logit" else []
         return [note, *averaged]
+
+    def summary(self) -> Summary:
+        """The contrasts and the parameters, with footnotes."""
+        summary, names = super().summary(), self._model.names
+        return replace(summary, notes=[*summary.notes, *_overstated(self._covariance, names, np.eye(len(names)))])
 
     def _notes(self) -> list[str]:
         fractions = self.family == "poisson" and (self._model.y % 1).any()
@@ -134,7 +140,7 @@ def fit_gee(model: Model, options: GeeOptions, *, solution: Solution | None = No
         _options=options,
         rho=solution.rho,
         scale=solution.scale,
-        cautions=(*cautions, *_cautions(model, solution)),
+        cautions=(*cautions, *_cautions(model, solution, labels, rows)),
     )
 
 
@@ -183,7 +189,17 @@ def _check_contrasts(model: Model, covariance: Sandwich, labels: list[str], rows
         )
 
 
-def _cautions(model: Model, solution: Solution) -> list[str]:
+def _overstated(covariance: Sandwich, labels: list[str], rows: Floats) -> list[str]:
+    thin = np.array(labels)[covariance.overstates_df(rows)]
+    if not len(thin):
+        return []
+    return [
+        f"Only a few of the patients inform {listing(thin)}, so the limits may be too narrow. "
+        'cov_type="cr2" lowers the degrees of freedom to match.'
+    ]
+
+
+def _cautions(model: Model, solution: Solution, labels: list[str], rows: Floats) -> list[str]:
     covariance, names, cautions = solution.covariance, np.array(model.names), []
     each = np.eye(len(names))
     resting = covariance.rests_on(each)
@@ -195,6 +211,7 @@ def _cautions(model: Model, solution: Solution) -> list[str]:
         )
     if (agreed := covariance.vanishes(each) & ~resting.any(axis=1)).any():
         cautions.append(f"No standard error is given for {listing(names[agreed])}: the patients agree exactly.")
+    cautions += _overstated(covariance, labels, rows)
     if solution.rho_held:
         cautions.append(
             f"The working correlation was held at {solution.rho:.3f}, because its estimate is at or past the edge of "

@@ -18,8 +18,9 @@ from ...arrays import Bools, Floats, Ints
 from ...linalg import group_sums
 from .working import Independence
 
-COV_TYPES = ("cr2", "mancl-derouen", "robust")
+COV_TYPES = ("mancl-derouen", "cr2", "robust")
 _FULL_LEVERAGE = 1e-9
+_FEW_IN_EFFECT = 4
 _BATCH_CELLS = 500_000
 
 
@@ -61,6 +62,12 @@ class Sandwich:
     def vanishes(self, rows: Floats) -> Bools:
         """Whether the patients agree exactly on each row, so that its standard error would be zero."""
         return ((rows @ self.influence.T) ** 2).sum(axis=1) < 1e-12 * self._working_variances(rows)
+
+    def overstates_df(self, rows: Floats) -> Bools:
+        """Whether each row owes most of its variance to a few of the patients, which only CR2's df allow for."""
+        shares = group_sums((self.weights @ rows.T) ** 2, self.groups)
+        few = shares.sum(axis=0) ** 2 < min(_FEW_IN_EFFECT, len(self.patients) / 2) * (shares**2).sum(axis=0)
+        return few & ~self.rests_on(rows).any(axis=1) & (self.cov_type != "cr2")
 
     def df(self, rows: Floats) -> Floats:
         """The degrees of freedom of each row's t statistic; infinite for z."""

@@ -14,7 +14,8 @@ from .families import mean_and_slope, pull, standard_deviation, starting_predict
 from .sandwich import Sandwich, build_sandwich
 from .working import STRUCTURES, Independence
 
-DEFAULT_COV_TYPE = "cr2"
+# CR2 rejects a true null a little too often when the response is skewed: see tests/benchmarks/gee_size.py.
+DEFAULT_COV_TYPE = "mancl-derouen"
 FEWEST_PATIENTS = 3
 _MOST_ITERATIONS = 200
 _TOLERANCE = 1e-8
