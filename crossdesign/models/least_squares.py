@@ -1,29 +1,50 @@
-"""Ordinary least squares, with patient effects absorbed."""
+"""Least squares, ordinary or with a known correlation, with patient effects absorbed."""
 
 from __future__ import annotations
 
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from ..arrays import Floats
-from ..errors import NotEstimableError
-from ..formula.estimands import treatment_contrasts
+from ..arrays import Floats, Ints
+from ..correlation import Correlation
+from ..errors import CrossdesignWarning
 from ..formula.matrices import Model
-from ..linalg import group_means, least_squares
-from .covariance import AbsorbedCovariance, Covariance, DenseCovariance, absorbed_parameters
-from .result import FitResult
+from ..formula.parse import Term
+from ..linalg import demean, group_means, group_sums, independent_columns
+from .covariance import AbsorbedCovariance, Covariance, FactoredCovariance, absorbed_parameters
+from .linear import LinearResult, check_fittable, is_rounding_error, whitener
+from .results.diagnostics import ResidualCovariance
+
+_PERFECT = (
+    "The model fits every visit exactly, so there are no standard errors or tests. Check that the response "
+    "varies, and that no term is derived from it."
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class LeastSquaresResult(FitResult):
-    """A least-squares fit. `scale` is the residual variance."""
+class LeastSquaresResult(LinearResult):
+    """A least-squares fit, from `CrossoverDesign.fit`.
 
-    scale: float
+    Attributes
+    ----------
+    scale : float
+        The residual variance.
+
+    Examples
+    --------
+    >>> fit = cd.datasets.simulated_haemodialysis().fit("y ~ trt + C(daytype) + C(patient)")
+    >>> fit.nobs, fit.df_resid
+    (234, 221)
+    """
+
+    _corr: Correlation | None
 
     def _title(self) -> str:
-        return "Least squares"
+        return "Generalized least squares" if self._corr else "Least squares"
 
     def _df(self, rows: Floats) -> Floats:
         return np.full(len(rows), float(self.df_resid))
@@ -31,30 +52,106 @@ class LeastSquaresResult(FitResult):
     def _parameter_df(self) -> Floats:
         return np.full(len(self._estimates), float(self.df_resid))
 
+    def _joint_df(self, rows: Floats) -> tuple[float, float]:
+        return 1.0, float(self.df_resid)
+
+    def _refit(self, model: Model) -> LeastSquaresResult:
+        return fit_least_squares(model, self._corr)
+
     def _facts(self) -> dict[str, Any]:
-        return super()._facts() | {"Residual SD": self.scale**0.5, "Residual df": self.df_resid}
+        within = self._model.absorbed is not None and self._corr is None
+        return super()._facts() | self._spread(within) | {"Residual df": self.df_resid}
+
+    def _notes(self) -> list[str]:
+        errors = f"{self._corr.describe()}, taken as known" if self._corr else "independent errors"
+        method = f"Tests use the residual df, and assume {errors}." if self.scale else _PERFECT
+        return [method, *super()._notes()]
+
+    def _scaled_residuals(self) -> Floats:
+        residuals = whitener(self._model, self._corr)(super()._scaled_residuals()[:, None])[:, 0]
+        return residuals / np.sqrt(self.scale) if self.scale else np.zeros(self.nobs)
+
+    def _residual_covariance(self) -> ResidualCovariance:
+        model = self._model
+        columns, _, unit = _reduced(model, self._corr, model.x, absorb=model.absorbed is not None)
+        across = np.linalg.qr(columns[:, :-1])[0]
+
+        def covariance(first: Ints, second: Ints) -> Floats:
+            return (first == second) - unit[first] * unit[second] - np.einsum("ij,ij->i", across[first], across[second])
+
+        return covariance
+
+    def _term_tests(self, others: dict[Term, list[Term]]) -> pd.DataFrame:
+        """Sums of squares by refitting, which stays linear in the visits however many patients there are."""
+        rows = {}
+        for term, rest in others.items():
+            (without, fewer), (with_it, more) = self._residuals_of(rest), self._residuals_of([*rest, term])
+            rows[term.name] = (more - fewer, np.sum((without - with_it) ** 2) if more > fewer else 0.0)
+        rows["Residual"] = (self.df_resid, self.scale * self.df_resid)
+        table = pd.DataFrame.from_dict(rows, orient="index", columns=["df", "sum_sq"])
+        table["mean_sq"] = table["sum_sq"] / table["df"]
+        tested = (table["df"] > 0) & (np.arange(len(table)) < len(others)) & (self.scale > 0)
+        table["F"] = (table["mean_sq"] / (self.scale or 1)).where(tested)
+        return table.assign(df_denom=np.where(tested, self.df_resid, np.nan))
+
+    def _residuals_of(self, terms: list[Term]) -> tuple[Floats, int]:
+        """The whitened residuals of the model with these terms alone, and its rank."""
+        model = self._model
+        absorb = model.absorbed in terms
+        coded = [model.encoding.term_columns[term] for term in terms if term is not model.absorbed and term.factors]
+        x = model.encoding.matrix[:, np.concatenate([np.arange(0), *coded])]
+        floor = 1e-5 * np.linalg.norm(x, axis=0)
+        constant = any(not term.factors for term in terms)
+        x = x - x.mean(axis=0) if constant else x
+        scales = np.maximum(np.linalg.norm(x, axis=0), floor)
+        x = x[:, independent_columns(demean(x, model.groups) if absorb else x, scales)[0]]
+        if constant and not absorb:
+            x = np.column_stack([np.ones(len(x)), x])
+        columns = _reduced(model, self._corr, x, absorb=absorb)[0]
+        return _solve(columns)[2], x.shape[1] + absorb * len(model.patients)
 
 
-def fit_least_squares(model: Model) -> LeastSquaresResult:
-    """Fit a model whose errors are independent."""
-    if any(term.is_direct for term in model.formula.terms):
-        treatment_contrasts(model)
-    if model.df_resid < 1:
-        raise NotEstimableError(
-            f"{model.formula.text!r} has as many parameters as there are visits, so nothing is left to estimate "
-            "the error. Remove a term."
-        )
-    x, y = model.x, model.y
+def fit_least_squares(model: Model, corr: Correlation | None = None) -> LeastSquaresResult:
+    """Fit a model whose errors are independent, or have a known correlation."""
+    check_fittable(model)
+    columns, means, unit = _reduced(model, corr, model.x, absorb=model.absorbed is not None)
+    estimates, basis, residuals = _solve(columns)
+    fitted = model.x @ estimates
+    scale = 0.0 if is_rounding_error(residuals, model.y) else float(residuals @ residuals) / model.df_resid
+    if not scale:
+        warnings.warn(_PERFECT, CrossdesignWarning, stacklevel=4)
+    slopes = FactoredCovariance(basis, (scale or np.nan) * np.eye(len(basis)))
+    covariance: Covariance = slopes
     if model.absorbed:
-        x_means, y_means = group_means(x, model.groups), group_means(y, model.groups)
-        x, y = x - x_means[model.groups], y - y_means[model.groups]
-    estimates, unscaled = least_squares(x, y)
-    residuals = y - x @ estimates
-    scale = float(residuals @ residuals) / model.df_resid
-    covariance: Covariance = DenseCovariance(scale * unscaled)
-    if model.absorbed:
-        covariance = AbsorbedCovariance(model, scale * unscaled, x_means, scale / np.bincount(model.groups))
-        estimates = absorbed_parameters(model, estimates, y_means - x_means @ estimates)
+        levels = means[:, -1] - means[:, :-1] @ estimates
+        weights = group_sums(whitener(model, corr)(np.ones((len(unit), 1)))[:, 0] ** 2, model.groups)
+        covariance = AbsorbedCovariance(model, slopes, means[:, :-1] @ basis, (scale or np.nan) / weights)
+        estimates, fitted = absorbed_parameters(model, estimates, levels), fitted + levels[model.groups]
     return LeastSquaresResult(
-        _model=model, _estimates=estimates, _covariance=covariance, _fitted=model.y - residuals, scale=scale
+        _model=model, _estimates=estimates, _covariance=covariance, _fitted=fitted, _corr=corr, scale=scale
     )
+
+
+def _reduced(model: Model, corr: Correlation | None, x: Floats, *, absorb: bool) -> tuple[Floats, Floats, Floats]:
+    """[x y] whitened and with any patient effects out; the patients' weighted means; their columns of length 1."""
+    whiten, groups = whitener(model, corr), model.groups
+    columns = np.column_stack([x, model.y])
+    if not absorb:
+        return whiten(columns), columns[:0], np.zeros(len(columns))
+    means = group_means(columns, groups)
+    columns -= means[groups]
+    columns, ones = whiten(columns), whiten(np.ones((len(columns), 1)))
+    weights = group_sums(ones**2, groups)
+    if corr:
+        shift = group_sums(ones * columns, groups) / weights
+        columns, means = columns - ones * shift[groups], means + shift
+    return columns, means, (ones / np.sqrt(weights)[groups])[:, 0]
+
+
+def _solve(columns: Floats) -> tuple[Floats, Floats, Floats]:
+    """For [x y] by QR: the coefficients, a root of (x'x)^-1, and the residuals."""
+    size = columns.shape[1] - 1
+    triangle = np.linalg.qr(columns, mode="r")
+    basis = np.linalg.inv(triangle[:size, :size])
+    estimates = basis @ triangle[:size, size]
+    return estimates, basis, columns @ np.r_[-estimates, 1]

@@ -12,6 +12,7 @@ from ..display.table import Table
 from ..formula.estimands import treatment_contrasts
 from .results.comparisons import Comparisons
 from .results.core import t_table
+from .results.diagnostics import Diagnostics
 from .results.hypotheses import Hypotheses
 from .results.prediction import Prediction
 
@@ -21,7 +22,7 @@ _MOST_COLUMNS_OF_A_TERM = 12
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class FitResult(Hypotheses, Prediction, Comparisons):
+class FitResult(Hypotheses, Prediction, Comparisons, Diagnostics):
     """A fitted model, with statsmodels' attributes and the comparisons that a crossover trial needs."""
 
     def summary(self) -> Summary:
