@@ -24,7 +24,6 @@ def plot_intervals(
     ylabel: str = "",
     *,
     ratios: bool = False,
-    limits: tuple[float, ...] = (),
     ax: Axes | None = None,
 ) -> Axes:
     """A forest plot of ``estimate``, ``lower`` and ``upper``. A second level of the index sets colour and marker."""
@@ -33,8 +32,6 @@ def plot_intervals(
     places = np.arange(count)
     series = pd.factorize(table.index.get_level_values(0))[0] if table.index.nlevels > 1 else np.zeros(count, int)
     ax.axvline(float(ratios), color=GREY, linewidth=0.8)
-    for k, limit in enumerate(limits):
-        ax.axvline(limit, color=GREY, linestyle="--", linewidth=1, label=None if k else "Limits of equivalence")
     for k in np.unique(series):
         part, at = table[series == k], places[series == k]
         ax.hlines(at, part["lower"], part["upper"], color=colour(k), linewidth=1.6 if count <= _MOST_LABELS else 0.4)
@@ -47,8 +44,6 @@ def plot_intervals(
     ax.set_xlabel(plain(textwrap.fill(xlabel[:1].upper() + xlabel[1:], 60)))
     if ratios:
         _ratio_axis(ax)
-    if limits:
-        ax.legend(frameon=False, loc="lower center", bbox_to_anchor=(0.5, 1))
     return ax
 
 

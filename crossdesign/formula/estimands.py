@@ -5,14 +5,16 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 
 import numpy as np
+import pandas as pd
 
 from ..arguments import check_choice
-from ..arrays import Floats
+from ..arrays import Bools, Floats, Ints
 from ..errors import FormulaError, NotEstimableError
 from ..layout.labels import treatment_pairs
 from .encoding import Encoding
 from .matrices import Model
-from .parse import Term
+from .namespace import STATEFUL_FUNCTIONS
+from .parse import Factor, Term
 
 _TOLERANCE = 1e-6
 
@@ -28,31 +30,68 @@ def average_rows(encoding: Encoding, terms: Iterable[Term], weights: str = "equa
     given = encoding.trial.allocation[encoding.rows]
     levels, first = np.unique(given, return_index=True)
     averages = np.zeros((count, encoding.matrix.shape[1]))
-    mixed = {}
+    # The matrices under each treatment are made once for all the terms that need them.
+    mixed: dict[tuple[bool, frozenset[str]], dict[Term, Floats]] = {}
+    covariates = None
     for term in terms:
         columns = encoding.term_columns[term]
         alone = term.is_direct and term.variables <= {"trt", "trt_code"} and not term.has_carryover
         if alone and np.array_equal(levels, np.arange(count)):
             averages[:, columns] = encoding.matrix[np.ix_(first, columns)]
-        elif term.is_direct:
-            mixed[term] = _row_weights(encoding, term, weights)
-        else:
-            averages[:, columns] = _row_weights(encoding, term, weights) @ encoding.matrix[:, columns]
-    for treatment in range(count if mixed else 0):
-        matrix = encoding.with_treatment(treatment)
-        for term, row_weights in mixed.items():
-            columns = encoding.term_columns[term]
-            averages[treatment, columns] = row_weights @ matrix[:, columns]
+            continue
+        if covariates is None:
+            covariates = _covariates(encoding) if weights == "equal" else frozenset()
+        held = covariates if term.variables & covariates else frozenset()
+        mixed.setdefault((term.is_direct, held), {})[term] = row_weights(encoding, term, weights)
+    for (direct, held), weighted in mixed.items():
+        for treatment in range(count) if direct else [None]:
+            matrix = _matrix_under(encoding, treatment, held)
+            for term, term_weights in weighted.items():
+                columns = encoding.term_columns[term]
+                averages[slice(None) if treatment is None else treatment, columns] = term_weights @ matrix[:, columns]
     return averages
 
 
-def _row_weights(encoding: Encoding, term: Term, weights: str) -> Floats:
-    others = [factor for factor in term.factors if not factor.is_direct and weights == "equal"]
-    levels = [cells for cells in map(encoding.cells, others) if cells is not None]
-    if not levels:
+def _covariates(encoding: Encoding) -> frozenset[str]:
+    """The numeric columns that can be set to their mean: none that defines a factor's levels."""
+    factors = encoding.formula.factors
+    if any(factor.pooled().keys() - STATEFUL_FUNCTIONS for factor in factors):
+        return frozenset()
+    numeric = {name for name, column in encoding.variables.items() if column.dtype.kind in "if"} - {"trt_code"}
+    grouping = [factor for factor in factors if factor.variables & numeric and encoding.cells(factor) is not None]
+    return frozenset(numeric).difference(*(factor.variables for factor in grouping))
+
+
+def _matrix_under(encoding: Encoding, treatment: int | None, at_mean: frozenset[str]) -> Floats:
+    """The matrix were every visit given this treatment, if any, and these covariates at their mean."""
+    if not at_mean:
+        return encoding.matrix if treatment is None else encoding.with_treatment(treatment)
+    frame = pd.DataFrame(dict(encoding.variables))
+    for name in at_mean:
+        frame[name] = frame[name].mean()
+    if treatment is not None:
+        frame["trt"], frame["trt_code"] = encoding.trial.treatments[treatment], 2 * treatment - 1
+    earlier = {term.lag: encoding.earlier(term.lag) for term in encoding.formula.carryovers.values()}
+    matrix = encoding.for_new_rows(frame, earlier)
+    # A term that is undefined at the mean, such as 1/x at zero, is averaged instead.
+    return matrix if np.isfinite(matrix).all() else _matrix_under(encoding, treatment, frozenset())
+
+
+def cells_of(encoding: Encoding, factors: Iterable[Factor]) -> Ints | None:
+    """A number for each row's combination of levels, or None if no factor is categorical."""
+    levels = [cells for cells in map(encoding.cells, factors) if cells is not None]
+    if len(levels) < 2:
+        return levels[0] if levels else None
+    return np.unique(np.column_stack(levels), axis=0, return_inverse=True)[1].ravel()
+
+
+def row_weights(encoding: Encoding, term: Term, weights: str) -> Floats:
+    """The weight of each row in the average over a term's factors other than treatment."""
+    cells = cells_of(encoding, (factor for factor in term.factors if not factor.is_direct and weights == "equal"))
+    if cells is None:
         return np.full(len(encoding.rows), 1 / len(encoding.rows))
-    _, cell, sizes = np.unique(np.column_stack(levels), axis=0, return_inverse=True, return_counts=True)
-    return 1 / (len(sizes) * sizes[cell.ravel()])
+    sizes = np.bincount(cells)
+    return 1 / (len(sizes) * sizes[cells])
 
 
 def treatment_effects(model: Model, weights: str = "equal") -> Floats:
@@ -84,17 +123,28 @@ def treatment_contrasts(model: Model, weights: str = "equal") -> tuple[list[str]
     return list(pairs), estimable(model, rows, list(pairs))
 
 
+def column_units(model: Model) -> Floats:
+    """The size of each of `all_names`. Measuring each in its own frees a test from the covariates' units."""
+    units = np.ones(len(model.all_names))
+    matrix = model.encoding.matrix
+    sizes = np.sqrt(np.einsum("ij,ij->j", matrix, matrix) / len(matrix))
+    units[model.coded] = np.where(sizes > 0, sizes, 1)
+    return units
+
+
+def undetermined(model: Model, rows: Floats) -> Bools:
+    """For each row over `all_names` and each aliased column, whether dropping that column changes its meaning."""
+    units = column_units(model)
+    scale = np.abs(rows / units).max(axis=1, keepdims=True) * units[model.aliased]
+    return np.abs(rows[:, model.kept] @ model.alias_recipe - rows[:, model.aliased]) > _TOLERANCE * scale
+
+
 def estimable(model: Model, rows: Floats, labels: Sequence[str]) -> Floats:
     """Rows over `all_names` as rows over the parameters, or an error that names the confounding."""
-    kept, dropped, recipe = rows[:, model.kept], rows[:, model.aliased], model.alias_recipe
+    kept, recipe = rows[:, model.kept], model.alias_recipe
     if not len(model.aliased):
         return kept
-    # Measuring each column in its own units makes the test free of the covariates' scales.
-    units = np.ones(len(model.all_names))
-    sizes = np.sqrt(np.mean(model.encoding.matrix**2, axis=0))
-    units[model.coded] = np.where(sizes > 0, sizes, 1)
-    scale = np.abs(rows / units).max(axis=1, keepdims=True) * units[model.aliased]
-    failures = np.argwhere(np.abs(kept @ recipe - dropped) > _TOLERANCE * scale)
+    units, failures = column_units(model), np.argwhere(undetermined(model, rows))
     if not len(failures):
         return kept
     row, alias = failures[0]

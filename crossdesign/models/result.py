@@ -10,10 +10,10 @@ import pandas as pd
 from ..display.summary import Summary
 from ..display.table import Table
 from ..formula.estimands import treatment_contrasts
-from .results.comparisons import Comparisons
+from .results.anova import Anova
 from .results.core import t_table
 from .results.diagnostics import Diagnostics
-from .results.hypotheses import Hypotheses
+from .results.equivalence import Equivalence
 from .results.prediction import Prediction
 
 __all__ = ["FitResult", "t_table"]
@@ -22,7 +22,7 @@ _MOST_COLUMNS_OF_A_TERM = 12
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class FitResult(Hypotheses, Prediction, Comparisons, Diagnostics):
+class FitResult(Anova, Prediction, Equivalence, Diagnostics):
     """A fitted model, with statsmodels' attributes and the comparisons that a crossover trial needs."""
 
     def summary(self) -> Summary:

@@ -53,7 +53,9 @@ def serial_products(solution: Solution) -> SerialProducts:
     removed = np.eye(size) - solution.weights
     trace_vava = trace_of_square - 2 * np.sum(removed * qaaq) + np.sum((removed @ qaq) * (qaq @ removed))
     uavau = au.T @ au - _stacked(qau, removed @ qau)
-    return SerialProducts(u.T @ applied[:, size:], uavau, qau, qaau, qaq, qaaq, trace - np.sum(removed * qaq), trace_vava)
+    return SerialProducts(
+        u.T @ applied[:, size:], uavau, qau, qaau, qaq, qaaq, trace - np.sum(removed * qaq), trace_vava
+    )
 
 
 @dataclass(frozen=True, eq=False)

@@ -28,7 +28,7 @@ class Uncertainty:
     df: int
 
     def row_df(self, rows: Floats | None = None) -> Floats:
-        """2 v^2 / var(v) for the variance v of each row, or of each parameter. One row's is the same formula in both."""
+        """2 v^2 / var(v) for the variance v of each row, or of each parameter."""
         plain, *changes = (
             part.variances() if rows is None else np.diag(part.of(rows)) for part in (self.plain, *self.changes)
         )

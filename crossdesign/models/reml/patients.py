@@ -35,7 +35,9 @@ def random_parts(model: Model) -> Floats:
     """Each pair as a row over the random effects."""
     coded = np.eye(len(model.trial.treatments))
     coded[:, 0] = 1
-    return np.array([coded[later] - coded[earlier] for later, earlier in treatment_pairs(model.trial.treatments).values()])
+    return np.array(
+        [coded[later] - coded[earlier] for later, earlier in treatment_pairs(model.trial.treatments).values()]
+    )
 
 
 def prediction_variances(solution: Solution, fixed: Floats, random: Floats, *, estimated: bool) -> Floats:

@@ -17,9 +17,11 @@ from ...display.table import Table
 from ...errors import FormulaError
 from ...formula.matrices import Model
 from ...layout.labels import treatment_pairs
+from ..covariance import Covariance
 from ..linear import LinearResult
 from ..results.core import t_table
 from ..results.diagnostics import ResidualCovariance
+from ..results.scales import limits_title
 from .inference import Uncertainty
 from .likelihood import Solution
 from .patients import fixed_parts, prediction_variances, random_parts
@@ -110,7 +112,9 @@ class REMLResult(LinearResult):
         if isinstance(problem.corr, Correlation):
             period, days = model.trial.period, model.trial.days
             for rows in np.split(model.rows, np.flatnonzero(np.diff(model.groups)) + 1):
-                deviance += np.linalg.slogdet(problem.corr.matrix(period[rows], None if days is None else days[rows]))[1]
+                deviance += np.linalg.slogdet(problem.corr.matrix(period[rows], None if days is None else days[rows]))[
+                    1
+                ]
         return float(-deviance / 2)
 
     def patient_effects(self, *, alpha: float = 0.05, exponentiate: bool = False) -> NotedFrame:
@@ -163,7 +167,9 @@ class REMLResult(LinearResult):
             'df_method="kenward-roger" allows for that.'
         )
         title = f"Each patient's shrunken effect, with {100 * (1 - alpha):g}% prediction limits"
-        return noted(table.drop(columns=["statistic", "p"]), title, [scale.note(exponentiate), allowance, *self._notes()])
+        return noted(
+            table.drop(columns=["statistic", "p"]), title, [scale.note(exponentiate), allowance, *self._notes()]
+        )
 
     def plot_patient_effects(self, *, contrast: str | None = None, alpha: float = 0.05, ax: Axes | None = None) -> Axes:
         """Plot `patient_effects` for one contrast, by default the first, in order of size.
@@ -177,7 +183,7 @@ class REMLResult(LinearResult):
         scale, pairs = self._scale(), list(treatment_pairs(self._model.trial.treatments))
         contrast = check_choice("contrast", pairs[0] if contrast is None else contrast, pairs)
         table = self.patient_effects(alpha=alpha, exponentiate=bool(scale.ratio)).loc[contrast]
-        what = f"{contrast}: shrunken {scale.ratio or scale.differences}, with {100 * (1 - alpha):g}% limits"
+        what = limits_title(f"Shrunken {scale.ratio or scale.differences}, {contrast}", alpha)
         ordered = table.sort_values("estimate", kind="stable")
         return plot_intervals(ordered, what, "Patient", ratios=bool(scale.ratio), ax=ax)
 
@@ -196,6 +202,9 @@ class REMLResult(LinearResult):
 
     def _joint_df(self, rows: Floats) -> tuple[float, float]:
         return self._uncertainty.kenward_roger(rows) if self.df_method == "kenward-roger" else super()._joint_df(rows)
+
+    def _model_covariance(self) -> Covariance:
+        return self._uncertainty.plain
 
     def _refit(self, model: Model) -> REMLResult:
         from .fit import fit_reml

@@ -54,6 +54,10 @@ class FitCore(Summarised):
             return 1.0, 2.0
         return 1.0, float(2 + 1 / np.mean(1 / (df - 2)))
 
+    def _model_covariance(self) -> Covariance:
+        """The covariance by which the fit weighs its estimates, before any small-sample correction."""
+        return self._covariance
+
     def _link(self) -> str:
         """One of "identity", "log" and "logit"."""
         return "identity"

@@ -160,7 +160,9 @@ class Diagnostics(FitCore):
         variances = covariance(np.arange(self.nobs), np.arange(self.nobs))
         free = variances > 1e-10
         omitted = "" if free.all() else f"\n({counted(int((~free).sum()), 'visit')} fitted exactly, not shown)"
-        return plot_normal_quantiles(residuals[free] / np.sqrt(variances[free]), f"Studentized residual{omitted}", ax=ax)
+        return plot_normal_quantiles(
+            residuals[free] / np.sqrt(variances[free]), f"Studentized residual{omitted}", ax=ax
+        )
 
 
 def _without_group(model: Model, group: int) -> Model:

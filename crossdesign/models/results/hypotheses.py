@@ -162,20 +162,29 @@ class Hypotheses(FitCore):
         kept, implied, recipe = independent_columns(unit_free, np.linalg.norm(unit_free, axis=0))
         if not np.allclose(null[kept] @ recipe, null[implied], rtol=0, atol=1e-8 * np.abs(null).max()):
             raise DesignError("The hypotheses contradict each other. Remove one of those that share a left-hand side.")
-        rows, null = rows[kept], null[kept]
+        return self._test_independent(rows[kept], rows[kept] @ self._estimates - null[kept], small_sample=small_sample)
+
+    def _test_independent(
+        self, rows: Floats, departures: Floats, *, small_sample: bool = True
+    ) -> tuple[float, int, float]:
         covariance = self._covariance.of(rows)
         if np.isnan(covariance).any():
             return np.nan, len(rows), np.nan
-        spread = np.sqrt(np.diag(covariance))
-        values, vectors = np.linalg.eigh(covariance / np.outer(spread, spread))
-        if values[0] < 1e-12:
-            raise NotEstimableError(
-                f"These {len(rows)} hypotheses cannot be tested together: with {len(self._model.patients)} patients "
-                "their covariance is singular. Test fewer at once."
-            )
-        wald = np.sum((vectors.T @ ((rows @ self._estimates - null) / spread)) ** 2 / values)
+        wald = np.sum((self._whitening(covariance) @ departures) ** 2)
         factor, df = self._joint_df(rows) if small_sample else (1.0, np.inf)
         return float(factor * wald / len(rows)), len(rows), df
+
+    def _whitening(self, covariance: Floats) -> Floats:
+        """The matrix that makes estimates with this covariance uncorrelated, each with variance 1."""
+        spread = np.sqrt(np.maximum(np.diag(covariance), 0))
+        if (spread > 0).all():
+            values, vectors = np.linalg.eigh(covariance / np.outer(spread, spread))
+            if values[0] > 1e-12:
+                return (vectors / np.sqrt(values)).T / spread
+        raise NotEstimableError(
+            f"These {len(spread)} hypotheses cannot be tested together: with {len(self._model.patients)} patients "
+            "their covariance is singular. Test fewer at once."
+        )
 
 
 def read_hypotheses(given: Any, names: list[str]) -> tuple[tuple[str, ...], Floats, Floats]:

@@ -28,6 +28,11 @@ class Scale:
     caution: str = ""
     transformed: bool = False
 
+    @property
+    def levels(self) -> str:
+        """What an adjusted mean is."""
+        return self.differences.replace("differences in", "adjusted means of", 1)
+
     def note(self, exponentiated: bool = False) -> str:
         """The footnote."""
         if not exponentiated:
@@ -53,6 +58,26 @@ class Scale:
         with np.errstate(over="ignore"):
             ratios = {name: np.exp(self.unit * table[name]) for name in ("estimate", "lower", "upper")}
         return table.assign(**ratios, se=self.unit * table["se"] * ratios["estimate"])
+
+    def back_transformed(self, table: pd.DataFrame, link: str) -> tuple[pd.DataFrame, str]:
+        """A table of means on the response's own scale, with its footnote."""
+        method = "Limits are transformed from the model's scale, and the standard error is by the delta method."
+        if link == "logit":
+            chances = {name: inverse_link(link, table[name]) for name in ("estimate", "lower", "upper")}
+            errors = table["se"] * chances["estimate"] * (1 - chances["estimate"])
+            return table.assign(**chances, se=errors), f"Estimates are probabilities. {method}"
+        if self.ratio:
+            return self.exponentiated(table), f"Estimates are {self.ratio.removeprefix('ratios of ')}. {method}"
+        if self.transformed:
+            raise FormulaError(
+                f"The estimates are {self.levels}, and only a logarithm can be undone. Leave back_transform out."
+            )
+        return table, f"Estimates are {self.levels}."
+
+
+def limits_title(what: str, alpha: float) -> str:
+    """``Adjusted means, with 95% limits``."""
+    return f"{what}, with {100 * (1 - alpha):g}% limits"
 
 
 def scale_of(formula: Formula, link: str) -> Scale:

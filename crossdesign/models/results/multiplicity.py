@@ -1,0 +1,100 @@
+"""P-values and limits for a family of comparisons. Nothing here is random."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import lru_cache, partial
+
+import numpy as np
+import pandas as pd
+import scipy
+
+from ...arrays import Floats
+
+ADJUSTMENTS = ("tukey", "dunnett", "holm", "bonferroni")
+_DIRECTIONS = 2**18
+_BINS = 1000
+
+# The chance that the largest |t| exceeds a value, at so many degrees of freedom.
+Tail = Callable[[float, float], float]
+
+
+def adjusted(table: pd.DataFrame, method: str, covariance: Floats, treatments: int, alpha: float) -> pd.DataFrame:
+    """A table of estimates with p-values and limits that hold for all its rows at once."""
+    count, p, df = len(table), table["p"].to_numpy(), table["df"].to_numpy()
+    if count == 1:
+        return table
+    if method in ("holm", "bonferroni"):
+        critical = -scipy.special.stdtrit(df, alpha / (2 * count))
+        p = _holm(p) if method == "holm" else np.minimum(count * p, 1)
+    elif np.isnan(p).any():
+        critical = p = np.full(count, np.nan)
+    else:
+        tail = partial(_range_tail, treatments) if method == "tukey" else _largest_t_tail(covariance)
+        exact = [tail(abs(t), own) for t, own in zip(table["statistic"], df, strict=True)]
+        # Far in the tail these bounds are sharper than the integration.
+        p = np.clip(np.where(count * p < 1e-9, count * p, exact), p, np.minimum(count * p, 1))
+        levels, which = np.unique(df.round(6), return_inverse=True)
+        critical = np.array([_critical(tail, own, alpha, count) for own in levels])[which]
+    margin = critical * table["se"]
+    return table.assign(p=p, lower=table["estimate"] - margin, upper=table["estimate"] + margin)
+
+
+def adjustment_note(method: str, count: int) -> str:
+    """The footnote."""
+    if count == 1:
+        return "There is one comparison, so no adjustment is needed."
+    if method == "holm":
+        return f"P-values are adjusted for {count} comparisons by Holm's method, and limits by Bonferroni's."
+    return f"P-values and limits are adjusted for {count} comparisons by {method.capitalize()}'s method."
+
+
+def _holm(p: Floats) -> Floats:
+    order = np.argsort(p)
+    stepped = np.empty(len(p))
+    stepped[order] = np.maximum.accumulate(p[order] * np.arange(len(p), 0, -1))
+    return np.minimum(stepped, 1)
+
+
+def _range_tail(treatments: int, value: float, df: float) -> float:
+    return float(scipy.stats.studentized_range.sf(np.sqrt(2) * value, treatments, df))
+
+
+def _largest_t_tail(covariance: Floats) -> Tail:
+    """The tail of the largest |t| under the estimates' own correlation.
+
+    The vector of t statistics is a radius, whose square is a multiple of F, times a direction. The radius is
+    integrated exactly, and the direction over a fixed set of evenly spread points.
+    """
+    count, spread = len(covariance), np.sqrt(np.diag(covariance))
+    values, vectors = np.linalg.eigh(covariance / np.outer(spread, spread))
+    root = vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T
+    reach = np.abs(_directions(count) @ root).max(axis=1)
+    sizes, edges = np.histogram(reach, _BINS)
+    centres = np.histogram(reach, edges, weights=reach)[0][sizes > 0] / sizes[sizes > 0]
+    weights = sizes[sizes > 0] / len(reach)
+
+    def tail(value: float, df: float) -> float:
+        squared = (value / centres) ** 2
+        beyond = (
+            scipy.special.chdtrc(count, squared) if np.isinf(df) else scipy.special.fdtrc(count, df, squared / count)
+        )
+        return float(weights @ beyond)
+
+    return tail
+
+
+@lru_cache(maxsize=1)
+def _directions(dimensions: int) -> Floats:
+    points = scipy.stats.qmc.Sobol(dimensions, scramble=False).random(_DIRECTIONS) + 0.5 / _DIRECTIONS
+    normal = scipy.special.ndtri(points)
+    return normal / np.linalg.norm(normal, axis=1, keepdims=True)
+
+
+def _critical(tail: Tail, df: float, alpha: float, count: int) -> float:
+    """The value with this tail, which lies between the unadjusted one and Bonferroni's."""
+    low, high = -scipy.special.stdtrit(df, np.array([alpha / 2, alpha / (2 * count)]))
+    excess = lru_cache(maxsize=None)(lambda value: np.log(max(tail(value, df), 1e-300) / alpha))
+    if excess(low) <= 0 or excess(high) >= 0:
+        return float(low if excess(low) <= 0 else high)
+    return float(scipy.optimize.brentq(excess, low, high, xtol=1e-8))
