@@ -8,13 +8,127 @@ from typing import Self
 import numpy as np
 
 from ..arguments import check_seed
+from ..correlation import Correlation
 from ..outcomes.base import Outcome
 from ..outcomes.sampling import Sampler
+from ..planning.goals import equivalence, superiority
+from ..planning.precision import Assumptions, design_power
 from .core import DesignCore
 
 
 class Planning(DesignCore):
     """Methods for planning."""
+
+    def power(
+        self,
+        difference: float | None = None,
+        sigma: float | None = None,
+        formula: str | None = None,
+        *,
+        alpha: float = 0.05,
+        alternative: str = "two-sided",
+        contrast: str | None = None,
+        corr: Correlation | None = None,
+        variance_ratio: float | None = None,
+        outcome: Outcome | None = None,
+        part: str | None = None,
+        engine: str = "formulaic",
+    ) -> float:
+        """The power of the t test for a difference between treatments, under this allocation.
+
+        Parameters
+        ----------
+        difference, sigma : float
+            The true difference, which is 2τ, and the within-patient SD.
+        formula : str, optional
+            The model of the analysis. The default is ``trt + C(daytype) + C(patient)``, or
+            ``trt + C(period) + C(patient)`` for a period-only design.
+        alpha : float
+            The level of the test.
+        alternative : {"two-sided", "greater", "less"}
+            Its direction, for later treatment minus earlier.
+        contrast : str, optional
+            Such as ``"C - A"`` or ``"(B + C)/2 - A"``. By default, the pair with the least power among those that
+            differ. Nothing is adjusted for multiplicity: divide `alpha` for that.
+        corr : AR1, Exchangeable or Unstructured, optional
+            The correlation of the errors, which the analysis is taken to know. `sigma` is their marginal SD.
+        variance_ratio : float, optional
+            With ``(1|patient)``, the variance between patients over sigma squared.
+        outcome : NormalOutcome, BinaryOutcome, GammaOutcome, CountOutcome or TwoPartOutcome, optional
+            In place of `difference` and `sigma`. Its expected losses are counted. Unless it is normal the power is
+            a large-sample one, on the link scale and given the patient: check it with `simulate_power`.
+        part : {"overall", "occurrence", "size"}, optional
+            What is tested of a two-part outcome. The default is the overall mean.
+        engine : {"formulaic", "patsy"}
+            The library that codes the terms.
+
+        Notes
+        -----
+        The statistic is noncentral t, with noncentrality difference / sqrt(v) for the variance v that `information`
+        gives. Its df are the residual df. With a random patient effect they are the df within patients, or between
+        them if the contrast cannot be estimated within.
+
+        Examples
+        --------
+        >>> design = cd.CrossoverDesign.generate({"MWF": 4, "MF": 2}, weeks=10, seed=1)
+        >>> round(design.power(difference=10, sigma=22), 6)
+        0.814976
+        """
+        formula = self._formula_or_default(formula)
+        assumptions = Assumptions(formula, difference, sigma, contrast, corr, variance_ratio, outcome, part, engine)
+        power = design_power(self._trial, assumptions, superiority(alpha, alternative))
+        assumptions.warn_of_omissions(self._trial)
+        return power
+
+    def equivalence_power(
+        self,
+        ratio: float | None = None,
+        cv: float | None = None,
+        *,
+        limits: tuple[float | None, float | None] | None = None,
+        alpha: float = 0.05,
+        contrast: str | None = None,
+        difference: float | None = None,
+        sigma: float | None = None,
+        formula: str | None = None,
+        corr: Correlation | None = None,
+        variance_ratio: float | None = None,
+        engine: str = "formulaic",
+    ) -> float:
+        """The exact power to show equivalence, by two one-sided tests, or non-inferiority, by one.
+
+        Parameters
+        ----------
+        ratio, cv : float
+            For an analysis of logarithms: the true ratio of geometric means, and the within-patient coefficient
+            of variation as a fraction.
+        limits : pair, optional
+            For a ratio the default is (0.8, 1.25). Make one of them None for non-inferiority: ``(0.8, None)``.
+        alpha : float
+            The level of each one-sided test, so 0.05 goes with a 90% interval. Non-inferiority often takes 0.025.
+        contrast : str, optional
+            Such as ``"T - R"``. By default, the pair that is estimated least well.
+        difference, sigma : float
+            In place of `ratio` and `cv`, for an analysis in the outcome's own units. `limits` are then in those.
+        formula, corr, variance_ratio, engine
+            As in `power`.
+
+        Notes
+        -----
+        On the log scale σ² = log(1 + cv²). Both tests succeed when the estimate lies between L + ts and U - ts,
+        for limits L and U, estimated standard error s and critical value t. That chance is integrated over the
+        distribution of s, which gives a difference of two of Owen's Q functions.
+
+        Examples
+        --------
+        >>> design = cd.CrossoverDesign.from_sequences(["TR", "RT"], repeats=12)
+        >>> round(design.equivalence_power(ratio=0.95, cv=0.25), 7)
+        0.7391155
+        """
+        goal, difference, sigma = equivalence(ratio, cv, difference, sigma, limits, alpha)
+        formula = self._formula_or_default(formula)
+        assumptions = Assumptions(formula, difference, sigma, contrast, corr, variance_ratio, engine=engine)
+        return design_power(self._trial, assumptions, goal)
 
     def simulate(self, outcome: Outcome, *, seed: int | None = None) -> Self:
         """The design with a simulated outcome ``y``, in place of any that it had.

@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 import scipy
 
-from ..arrays import Floats
+from ..arrays import Floats, Ints
 
 # A step's series converges like r^k / k^1.5: these terms give six decimals at r = 0.98.
 _STEP_TERMS = 400
@@ -20,14 +20,20 @@ def logistic_normal_mean(predictor: Floats, sd: float) -> Floats:
     """The mean of expit(predictor + sd Z), for standard normal Z."""
     if sd == 0:
         return scipy.special.expit(predictor)
-    # The trapezium rule converges geometrically here, at a rate set by the logistic's poles at ±iπ / sd.
-    scores, weights = _normal_grid(min(0.5, 0.6 / sd))
+    scores, weights = patient_grid(sd)
     distinct, index = np.unique(predictor, return_inverse=True)
     return (scipy.special.expit(distinct[:, None] + sd * scores) @ weights)[index].reshape(np.shape(predictor))
 
 
-def _normal_grid(step: float) -> tuple[Floats, Floats]:
-    scores = step * np.arange(-np.ceil(10 / step), np.ceil(10 / step) + 1)
+def patient_grid(sd: float) -> tuple[Floats, Floats]:
+    """Standard normal scores and weights that average over a patient effect of this SD on a logit or log scale."""
+    # The trapezium rule converges geometrically, at a rate set by the logistic's poles at ±iπ / sd.
+    return normal_grid(min(0.5, 0.6 / sd), reach=7 + min(sd, 5))
+
+
+def normal_grid(step: float, reach: float = 7) -> tuple[Floats, Floats]:
+    """Evenly spaced standard normal scores, none of them 0, with their weights."""
+    scores = step * (np.arange(-np.ceil(reach / step), np.ceil(reach / step)) + 0.5)
     weights = np.exp(-(scores**2) / 2)
     return scores, weights / weights.sum()
 
@@ -50,11 +56,11 @@ def step_coefficients(tails: Floats) -> Floats:
 
 def smooth_coefficients(function: Callable[[Floats], Floats]) -> Floats:
     """The coefficients of a smooth function of the score."""
-    scores, weights = _normal_grid(0.05)
+    scores, weights = normal_grid(0.05, reach=10)
     return _polynomials(scores, _SMOOTH_TERMS + 1)[1:] @ (weights * function(scores))
 
 
-def induced_correlation(latent: Floats, coefficients: list[Floats], level: np.ndarray) -> Floats:
+def induced_correlation(latent: Floats, coefficients: list[Floats], level: Ints) -> Floats:
     """The correlation matrix of outcomes, from that of their scores.
 
     Outcome i has the coefficients ``coefficients[level[i]]``, divided by its standard deviation.

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import ClassVar
 
@@ -67,6 +67,15 @@ class OnePartOutcome(Outcome):
     def _sample(self, mean: Floats, rng: np.random.Generator) -> Floats:
         """Independent outcomes."""
         return self._quantile(mean, rng.standard_normal(mean.shape))
+
+    def _expectation(self, means: Floats, function: Callable[[Floats], Floats]) -> Floats:
+        """The mean of a function of the outcome, at each of `means`."""
+        # So fine a grid is for a function with a step, such as y > 10.
+        scores, weights = copula.normal_grid(0.002)
+        shifts = self.link == "identity"
+        standard = self._quantile(np.array(0.0 if shifts else 1.0), scores)
+        values = [function(mean + standard if shifts else mean * standard) @ weights for mean in means.flat]
+        return np.reshape(values, means.shape)
 
     @abstractmethod
     def _hermite(self, mean: float) -> Floats:
@@ -184,6 +193,10 @@ class BinaryOutcome(OnePartOutcome):
     def _sample(self, mean: Floats, rng: np.random.Generator) -> Floats:
         return (rng.random(mean.shape) < mean).astype(float)
 
+    def _expectation(self, means: Floats, function: Callable[[Floats], Floats]) -> Floats:
+        no, yes = function(np.array([0.0, 1.0]))
+        return no + means * (yes - no)
+
     def _hermite(self, mean: float) -> Floats:
         return copula.step_coefficients(np.array([mean]))
 
@@ -294,8 +307,8 @@ class CountOutcome(OnePartOutcome):
 
     def _quantile(self, mean: Floats, latent: Floats) -> Floats:
         # Bisection on whole arrays is much quicker than SciPy's quantile functions.
-        tail = scipy.special.ndtr(-latent)
-        low, high = np.full(tail.shape, -1.0), np.ceil(np.broadcast_to(mean, tail.shape))
+        mean, tail = np.broadcast_arrays(mean, scipy.special.ndtr(-latent))
+        low, high = np.full(tail.shape, -1.0), np.ceil(mean)
         while (short := self._exceeds(high, mean) > tail).any():
             low, high = np.where(short, high, low), np.where(short, 2 * high + 1, high)
         while (high - low > np.maximum(1, 1e-15 * high)).any():
@@ -307,6 +320,17 @@ class CountOutcome(OnePartOutcome):
     def _sample(self, mean: Floats, rng: np.random.Generator) -> Floats:
         rate = mean * rng.gamma(1 / self.dispersion, self.dispersion, mean.shape) if self.dispersion else mean
         return rng.poisson(rate).astype(float)
+
+    def _expectation(self, means: Floats, function: Callable[[Floats], Floats]) -> Floats:
+        values = []
+        for mean, (low, high) in zip(
+            means.flat, self._quantile(means.reshape(-1, 1), np.array([-7.0, 7.0])), strict=True
+        ):
+            # Large counts are taken in bins.
+            tops = np.unique(np.round(np.geomspace(low + 1, high + 1, 2000))) - 1
+            chances = -np.diff(self._exceeds(tops, mean), prepend=1)
+            values.append(function((tops + np.r_[low, tops[:-1] + 1]) / 2) @ chances)
+        return np.reshape(values, means.shape)
 
     def _hermite(self, mean: float) -> Floats:
         low, high = self._quantile(np.array(mean), np.array([-7.0, 7.0]))

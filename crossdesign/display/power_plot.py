@@ -1,0 +1,48 @@
+"""Plots of power."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from .axes import GREY, colour, marker, plain, prepare_axes
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def plot_power(curve: pd.DataFrame, target: float, weeks: int, ax: Axes | None) -> Axes:
+    """The column ``power`` against the index, weeks; with 95% bars if there is a column ``power_se``."""
+    from matplotlib.ticker import MaxNLocator
+
+    ax = prepare_axes(ax)
+    ax.axhline(target, color=GREY, linestyle="--", linewidth=1, label=f"Target, {target:g}")
+    if "power_se" in curve:
+        label = "Simulated power, with 95% limits"
+        ax.errorbar(curve.index, curve["power"], 1.96 * curve["power_se"], marker="o", ms=4, c=colour(0), label=label)
+    else:
+        ax.plot(curve.index, curve["power"], marker="o", markersize=4, color=colour(0), label="Power")
+    power = curve.loc[weeks, "power"]
+    label = f"{weeks:,} week{'s' * (weeks != 1)}, power {power:.3f}"
+    ax.plot(weeks, power, marker="D", markersize=9, color=colour(1), linestyle="", zorder=3, label=label)
+    ax.set(xlabel="Weeks", ylabel="Power", ylim=(0, 1.02), xlim=(0, None))
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 4, 5, 10]))
+    ax.legend(frameon=False, loc="lower right")
+    return ax
+
+
+def plot_rejections(table: pd.DataFrame, alpha: float, ax: Axes | None) -> Axes:
+    """Each row's ``power``, and ``size`` if there is one, with 95% bars from their ``_se`` columns."""
+    ax = prepare_axes(ax, size=(7.2, 1.6 + 0.36 * len(table)))
+    rows = np.arange(len(table))
+    ax.axvline(alpha, color=GREY, linestyle="--", linewidth=1, label=f"Nominal size, {alpha:g}")
+    for number, name in enumerate(name for name in ("power", "size") if name in table):
+        style = {"marker": marker(number), "color": colour(number), "linestyle": "", "label": name.capitalize()}
+        ax.errorbar(table[name], rows, xerr=1.96 * table[f"{name}_se"], markersize=5, clip_on=False, **style)
+    ax.set_yticks(rows, [plain(label) for label in table.index])
+    ax.set(xlabel="Share of runs significant, with 95% Monte Carlo limits", xlim=(0, 1), ylim=(len(rows) - 0.5, -0.5))
+    ax.grid(axis="y", color="0.92")
+    ax.legend(frameon=False, ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1))
+    return ax

@@ -1,0 +1,125 @@
+"""The precision and power of trials that differ only in length."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..arguments import counted
+from ..arrays import Label
+from ..correlation import Exchangeable
+from ..errors import DesignError
+from ..layout.limits import MAX_VISITS, MAX_WEEKS
+from ..layout.planned import planned_trial
+from ..layout.trial import Trial
+from ..schemes import Scheme, Stream
+from .goals import Goal
+from .precision import Assumptions, Precision
+from .smallest import smallest_sufficient
+
+# A trial's information varies less between draws the more visits it has, so larger ones take fewer draws.
+_DRAWN_VISITS, _FEWEST_DRAWS, _MOST_DRAWS = 60_000, 4, 256
+# Averaging over lost visits takes time of the cube of one patient's visits.
+_MOST_VISITS_WITH_LOSSES, _MOST_WITH_SERIAL_LOSSES = 1_500, 400
+
+
+@dataclass(frozen=True, eq=False)
+class Lengths:
+    """One question, asked of trials of different lengths."""
+
+    patients: Mapping[str, Any]
+    treatments: tuple[Label, ...]
+    scheme: Scheme
+    assumptions: Assumptions
+    goal: Goal
+    known: dict[int, Precision] = field(default_factory=dict)
+
+    def trial(self, weeks: int) -> Trial:
+        trial = planned_trial(self.patients, weeks=weeks, treatments=self.treatments)
+        return trial.with_allocation(self.scheme._allocate(trial.visits, Stream(0)))
+
+    @cached_property
+    def week(self) -> Trial:
+        return planned_trial(self.patients, weeks=1, treatments=self.treatments)
+
+    def precision(self, weeks: int) -> Precision:
+        if weeks not in self.known:
+            trial = self.trial(weeks)
+            draws = min(max(_DRAWN_VISITS // len(trial), _FEWEST_DRAWS), _MOST_DRAWS)
+            allocations = self.scheme._reference_set(trial.visits).sample(np.random.default_rng(0), draws)
+            self.known[weeks] = self.assumptions.precision(trial, allocations)
+        return self.known[weeks]
+
+    def power(self, weeks: int) -> float:
+        return self.precision(weeks).power(self.goal)
+
+    def table(self, lengths: Sequence[int]) -> pd.DataFrame:
+        """The power at each length that the scheme can draw."""
+        rows = {}
+        for weeks in sorted(set(lengths)):
+            try:
+                rows[weeks] = weeks * len(self.week), self.precision(weeks).df, self.power(weeks)
+            except DesignError:
+                continue
+        return pd.DataFrame(rows.values(), pd.Index(rows, name="weeks"), ["nobs", "df", "power"])
+
+    @cached_property
+    def most_weeks(self) -> int:
+        most = min(MAX_WEEKS, max(MAX_VISITS // 10 // len(self.week), 4 * len(self.treatments)))
+        outcome = self.assumptions.response(self.treatments)
+        if outcome is None:
+            return most
+        parts = [getattr(outcome, name, outcome) for name in ("occurrence", "size")]
+        if not (outcome.missed or outcome.dropout or parts[0] is not outcome):
+            return most
+        correlations = [self.assumptions.corr, outcome.corr, *(part.corr for part in parts)]
+        serial = any(corr and not isinstance(corr, Exchangeable) for corr in correlations)
+        visits = _MOST_WITH_SERIAL_LOSSES if serial else _MOST_VISITS_WITH_LOSSES
+        return min(most, visits // int(self.week.period.max()))
+
+    def balanced_weeks(self, target: float) -> int:
+        """The fewest whole sets of weeks that give the target power."""
+        step, most = len(self.treatments), self.most_weeks
+        first = self.trial(2 * step)
+        for difference in self.assumptions.contrasts(first)[2]:
+            self.goal.check_reachable(difference, target)
+
+        def assess(sets: int) -> tuple[bool, float]:
+            weeks = sets * step
+            precision = self.precision(weeks)
+            if weeks >= 4 * step and np.isinf(precision.variances).all():
+                self.assumptions.precision(self.trial(weeks))  # Raises, and names the confounding.
+            factor = precision.shortfall(self.goal, target) if np.isfinite(precision.variances).all() else math.inf
+            if weeks >= 4 * step and 2 * most < weeks * factor < math.inf:
+                raise self._unreachable(target, weeks)
+            return precision.power(self.goal) >= target, factor
+
+        sets = smallest_sufficient(assess, start=4, limit=max(most // step, 1))
+        if sets is None:
+            raise self._unreachable(target, max(self.known))
+        return sets * step
+
+    def _unreachable(self, target: float, weeks: int) -> DesignError:
+        return DesignError(
+            f"A power of {target:g} cannot be reached within {self.most_weeks:,} weeks, the longest trial that is "
+            f"worked out under these assumptions: {counted(weeks, 'week')} give {self.power(weeks):.3f}. "
+            "Add patients, or check that the difference and the SD are in the same units."
+        )
+
+    def visits_needed(self, weeks: int, target: float) -> int:
+        """The fewest visits that reach the target, were each worth what it is in a trial of this length."""
+        precision, visits = self.precision(weeks), weeks * len(self.week)
+        outcome = self.assumptions.response(self.treatments)
+        kept = 1 if outcome is None else 1 - outcome.missed
+
+        def assess(size: int) -> tuple[bool, float]:
+            resized = precision.resized(size / visits, precision.df - kept * (visits - size))
+            return resized.power(self.goal) >= target, resized.shortfall(self.goal, target)
+
+        return smallest_sufficient(assess, visits, visits) or visits

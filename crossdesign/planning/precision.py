@@ -1,0 +1,224 @@
+"""The standard errors and degrees of freedom that a design will give, under the user's assumptions."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ..arguments import check_number, check_positive
+from ..arrays import Floats, Ints, Label
+from ..correlation import Correlation
+from ..errors import CrossdesignWarning, DesignError, NotEstimableError
+from ..formula.parse import parse_formula
+from ..layout.labels import treatment_pairs
+from ..layout.trial import Trial
+from ..linalg import demean
+from ..optimal.criteria import make_criterion
+from ..optimal.information import estimable_covariance
+from ..optimal.problem import Problem, design_problem
+from ..outcomes.base import Outcome, check_outcome, check_share
+from ..outcomes.families import NormalOutcome
+from ..outcomes.truth import treatment_effects
+from ..outcomes.visits import chance_in_trial, visit_models
+from .goals import Goal
+
+_SCALES = {"identity": "Difference", "logit": "Log odds ratio", "log": "Log ratio of means"}
+# When this many draws have the same information, the scheme is taken to fix it.
+_ALIKE_ENOUGH = 32
+
+
+@dataclass(frozen=True, eq=False)
+class Precision:
+    """Some contrasts' true values, and their variances under each of some allocations (allocations x contrasts)."""
+
+    labels: tuple[str, ...]
+    differences: Floats
+    variances: Floats
+    df: float
+
+    def resized(self, factor: float, df: float) -> Precision:
+        """With `factor` times the information."""
+        return replace(self, variances=self.variances / factor, df=df)
+
+    def powers(self, goal: Goal) -> Floats:
+        """Each contrast's power, averaged over the allocations. With no df there is no test."""
+        powers = np.zeros(len(self.labels))
+        for k, difference in enumerate(self.differences if self.df >= 1 or not goal.exact else ()):
+            # Allocations that differ only by rounding error are worked out once.
+            logs, counts = np.unique(np.log(self.variances[:, k]).round(12), return_counts=True)
+            each = [goal.power(difference, np.exp(log / 2), self.df) if log < np.inf else 0 for log in logs]
+            powers[k] = np.average(each, weights=counts)
+        return powers
+
+    def power(self, goal: Goal) -> float:
+        """The lowest of `powers`."""
+        return float(self.powers(goal).min())
+
+    def shortfall(self, goal: Goal, target: float) -> float:
+        """Roughly the factor by which the information must grow for every contrast to have the target power."""
+        errors = np.sqrt(np.median(self.variances, axis=0))
+        return max(goal.shortfall(*pair, self.df, target) for pair in zip(self.differences, errors, strict=True))
+
+
+@dataclass(frozen=True)
+class Assumptions:
+    """The model and the truth: `difference` and `sigma`, or else an `outcome`."""
+
+    formula: str
+    difference: float | None
+    sigma: float | None
+    contrast: str | None = None
+    corr: Correlation | None = None
+    variance_ratio: float | None = None
+    outcome: Outcome | None = None
+    part: str | None = None
+    engine: str = "formulaic"
+    missed: float = 0
+    dropout: float = 0
+
+    def __post_init__(self) -> None:
+        if check_share("missed", self.missed) + check_share("dropout", self.dropout) and self.outcome is not None:
+            raise DesignError("An outcome has its own losses. Give missed= and dropout= to it.")
+        if self.outcome is not None:
+            check_outcome(self.outcome)
+            if self.difference is not None or self.sigma is not None:
+                raise DesignError("An outcome has its own means and spread. Leave out difference and sigma.")
+        elif self.difference is None or self.sigma is None:
+            raise DesignError("Give the difference to detect and sigma, the within-patient SD; or else outcome=.")
+        else:
+            check_number("difference", self.difference)
+            check_positive("sigma", self.sigma)
+        if not isinstance(self.contrast, str | None):
+            raise DesignError(f"contrast must be text such as 'B - A', not {self.contrast!r}.")
+
+    def contrasts(self, trial: Trial) -> tuple[tuple[str, ...], Floats, Floats]:
+        """The contrasts to plan for, their coefficients on the treatments, and their true values."""
+        if self.contrast is None:
+            pairs, unit = treatment_pairs(trial.treatments), np.eye(len(trial.treatments))
+            labels, rows = list(pairs), np.array([unit[later] - unit[earlier] for later, earlier in pairs.values()])
+        else:
+            labels = [self.contrast]
+            rows = np.array([make_criterion({self.contrast: 1}, trial.treatments).chosen[0][0]])
+        if self.outcome is None:
+            return tuple(labels), rows, np.full(len(rows), self.difference, dtype=float)
+        effects = treatment_effects(self.outcome, trial, self.part)
+        differences = rows @ effects
+        differences[np.abs(differences) < 1e-14 * np.abs(effects).max()] = 0
+        wanted = (differences != 0) | (not differences.any())
+        return tuple(np.array(labels)[wanted].tolist()), rows[wanted], differences[wanted]
+
+    def response(self, treatments: tuple[Label, ...]) -> Outcome | None:
+        """The outcome, or one that stands for `sigma` and the losses."""
+        if self.sigma is None or not (self.missed or self.dropout):
+            return self.outcome
+        means, patient_sd = dict.fromkeys(treatments, 0.0), self.sigma * (self.variance_ratio or 0) ** 0.5
+        return NormalOutcome(means, self.sigma, patient_sd=patient_sd, missed=self.missed, dropout=self.dropout)
+
+    def problem(self, trial: Trial) -> Problem:
+        """The design problem on an allocated trial."""
+        criterion = "A" if self.contrast is None else {self.contrast: 1}
+        options: dict[str, Any] = {"corr": self.corr, "part": self.part, "criterion": criterion, "engine": self.engine}
+        stated = {"sigma": self.sigma or 1, "variance_ratio": self.variance_ratio, "outcome": self.outcome}
+        problem = design_problem(trial, self.formula, **options | stated)
+        if self.missed or self.dropout:
+            return design_problem(trial, self.formula, outcome=self.response(trial.treatments), **options)
+        return problem
+
+    def precision(self, trial: Trial, allocations: Ints | None = None) -> Precision:
+        """The precision of the trial's own allocation, or of each of `allocations`."""
+        problem = self.problem(trial)
+        labels, rows, differences = self.contrasts(trial)
+        covariances = [estimable_covariance(problem)] if allocations is None else map(problem.covariance, allocations)
+        variances = []
+        for covariance in covariances:
+            variances.append(np.full(len(rows), np.inf) if covariance is None else np.diag(rows @ covariance @ rows.T))
+            if (
+                len(variances) == _ALIKE_ENOUGH
+                and covariance is not None
+                and np.allclose(variances, variances[0], 1e-10, 0)
+            ):
+                break
+        return Precision(labels, differences, np.array(variances), self._df(problem))
+
+    def _df(self, problem: Problem) -> float:
+        """Residual df, less those that lost visits are expected to take."""
+        model = problem.model
+        df, patients = float(model.df_resid), len(model.patients)
+        is_random = any(0 < part.patient_precision < np.inf for part in problem.parts)
+        is_random |= bool(model.formula.random)
+        if is_random:
+            within = demean(problem.columns(), model.groups)
+            rank = np.linalg.matrix_rank(within.T @ within, rtol=1e-10, hermitian=True)
+            fixed = replace(problem, parts=tuple(replace(part, patient_precision=0.0) for part in problem.parts))
+            if fixed.covariance() is None:
+                return float(patients - (len(model.kept) - rank))
+            df = float(len(model.rows) - patients - rank)
+        outcome = self.response(model.trial.treatments)
+        if outcome is None:
+            return df
+        stays, missed = chance_in_trial(outcome, model.trial)[model.rows], outcome.missed
+        df -= (1 - (1 - missed) * stays).sum()
+        if model.absorbed or is_random:
+            # A patient who is never seen takes no df for their effect.
+            for own in problem.patient_rows:
+                df -= np.diff(stays[own], append=0) @ missed ** np.arange(1, len(own) + 1)
+        return df
+
+    def warn_of_omissions(self, trial: Trial) -> None:
+        """Warn of carryover that the outcome has and the formula lacks: its bias is in no formula for power."""
+        models = () if self.outcome is None else visit_models(self.outcome, trial).values()
+        carries = any(np.ptp(model.effects[:, :-1], axis=0).any() for model in models)
+        if carries and not parse_formula(self.formula).carryovers:
+            warnings.warn(
+                f"The outcome has carryover, but {self.formula!r} does not, so the estimate may be biased, and this "
+                "power ignores that. Add carry(trt) to the formula, or use simulate_power().",
+                CrossdesignWarning,
+                stacklevel=3,
+            )
+
+    def facts(self, precision: Precision, goal: Goal, trial: Trial) -> dict[str, Any]:
+        """The head of a summary."""
+        weakest = int(precision.powers(goal).round(10).argmin())
+        facts: dict[str, Any] = {"Model": self.formula, "Test": goal.describe()}
+        facts["Contrast"] = precision.labels[weakest] + (", the least powerful" if len(precision.labels) > 1 else "")
+        if self.outcome is None:
+            facts |= {"Difference": self.difference, "Within-patient SD": self.sigma}
+        else:
+            models = visit_models(self.outcome, trial)
+            link = models.get(self.part or "outcome", models.get("size")).outcome.link  # type: ignore[union-attr]
+            facts["Outcome"] = self.outcome.describe()
+            facts[_SCALES[link] + (f", {self.part or 'overall'}" if len(models) > 1 else "")] = float(
+                precision.differences[weakest]
+            )
+        optional = {"Errors": self.corr and self.corr.describe(), "Variance ratio": self.variance_ratio}
+        optional |= {"Share of visits missed": self.missed or None, "Share who drop out": self.dropout or None}
+        return facts | {name: value for name, value in optional.items() if value is not None}
+
+    def notes(self) -> list[str]:
+        """Footnotes on what is approximate."""
+        notes = []
+        correlated = self.corr or getattr(self.outcome, "corr", None)
+        if correlated or parse_formula(self.formula).random:
+            notes.append("The analysis is taken to know the correlation between visits, and to use it.")
+        if any(source and (source.missed or source.dropout) for source in (self, self.outcome)):
+            notes.append("Information and df are those expected after the lost visits, so power is approximate.")
+        if self.outcome is not None and getattr(self.outcome, "link", "") != "identity":
+            notes.append(
+                "This is the large-sample power of a Wald test that knows the distribution. A GEE with few patients "
+                "has less: check it with simulate_power()."
+            )
+        return notes
+
+
+def design_power(trial: Trial, assumptions: Assumptions, goal: Goal) -> float:
+    """The power of a trial's own allocation."""
+    precision = assumptions.precision(trial)
+    if precision.df < 1:
+        raise NotEstimableError(
+            f"{assumptions.formula!r} leaves no degrees of freedom to estimate the error, so there is no test. "
+            "Add patients or visits, or remove a term."
+        )
+    return precision.power(goal)
