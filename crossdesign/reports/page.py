@@ -1,0 +1,99 @@
+"""A vignette's cells and outputs as one HTML page."""
+
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from html import escape, unescape
+from itertools import groupby
+from pathlib import Path
+from typing import Any
+
+from ..display.pages import page_template
+from .prose import code_html, markdown_html, math_html
+from .vignette import Vignette
+
+# What a plotting call returns says nothing that its figure does not.
+_PLOT_HANDLES = re.compile(r"(array\()?[\[(\s]*(<Axes|<matplotlib\.|<Figure |<\w+Container )")
+_ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+(?=>)")
+_COLOUR_CODE = re.compile(r"\x1b\[[0-9;]*m")
+
+
+@dataclass(frozen=True)
+class Page:
+    """The HTML of a page's body, and what to call it if that has no title."""
+
+    body: str
+    name: str
+
+    @property
+    def title(self) -> str:
+        """The first heading, as text."""
+        return self.first("h1") or self.name
+
+    def first(self, tag: str) -> str:
+        """The text of the first such element, or nothing."""
+        found = re.search(f"<{tag}>(.*?)</{tag}>", self.body, re.DOTALL)
+        return _text(found[1]) if found else ""
+
+    def as_bytes(self, links: Sequence[tuple[str, str]] = ()) -> bytes:
+        """The whole file, with its sections listed, under `links` to other pages as (address, words)."""
+        sections: dict[str, str] = {}
+
+        def anchored(heading: re.Match[str]) -> str:
+            anchor = re.sub(r"\W+", "-", _text(heading[1]).casefold()).strip("-")
+            while anchor in sections:
+                anchor += "-"
+            sections[anchor] = _text(heading[1])
+            return f'<h2 id="{anchor}">{heading[1]}</h2>'
+
+        body = re.sub("<h2>(.*?)</h2>", anchored, self.body)
+        page = page_template("page.html").render(title=self.title, body=body, sections=sections, links=links)
+        return page.encode(errors="replace")
+
+
+def vignette_page(vignette: Vignette, outputs: Sequence[Sequence[dict[str, Any]]], *, show_code: bool) -> Page:
+    """Prose, code and results in order."""
+    folder, parts = vignette.path.parent, []
+    for cell, shown in zip(vignette.cells, outputs, strict=True):
+        if not cell.is_code:
+            parts.append(markdown_html(cell.source, folder))
+        elif show_code and "hide-input" not in cell.tags:
+            parts.append(code_html(cell.source))
+        parts += _outputs_html(shown, folder)
+    return Page("\n".join(parts), vignette.path.stem)
+
+
+def _outputs_html(outputs: Sequence[dict[str, Any]], folder: Path) -> Iterator[str]:
+    # Standard error has progress bars and their times. Warnings do not come that way.
+    kept = (output for output in outputs if output.get("name") != "stderr")
+    for printed, run in groupby(kept, key=lambda output: output["output_type"] == "stream"):
+        if printed:
+            # How printed text is cut into messages depends on timing.
+            yield _preformatted("".join(output["text"] for output in run))
+        else:
+            yield from filter(None, (_display_html(output.get("data", {}), folder) for output in run))
+
+
+def _display_html(data: dict[str, str], folder: Path) -> str:
+    if "text/html" in data:
+        html = data["text/html"]
+        return f'<div class="result">{html}</div>' if "<table" in html else html
+    if "text/markdown" in data:
+        return markdown_html(data["text/markdown"], folder)
+    if "text/latex" in data:
+        return math_html(data["text/latex"].strip().strip("$"), display=True)
+    if "image/svg+xml" in data:
+        return f"<figure>{data['image/svg+xml']}</figure>"
+    for kind in ("image/png", "image/jpeg"):
+        if kind in data:
+            return f'<figure><img alt="A figure" src="data:{kind};base64,{data[kind].strip()}"></figure>'
+    text = data.get("text/plain", "")
+    return "" if not text or _PLOT_HANDLES.match(text) else _preformatted(text)
+
+
+def _preformatted(text: str) -> str:
+    return f'<pre class="printed">{escape(_ADDRESS.sub("", _COLOUR_CODE.sub("", text)).rstrip())}</pre>'
+
+
+def _text(html: str) -> str:
+    return " ".join(unescape(re.sub("<[^>]*>", "", html)).split())

@@ -1,0 +1,146 @@
+import json
+import os
+import re
+import sys
+from pathlib import Path
+
+import pytest
+
+import crossdesign as cd
+from crossdesign.reports import extra
+from crossdesign.reports.page import vignette_page
+from crossdesign.reports.prose import markdown_html
+from crossdesign.reports.vignette import read_vignette
+
+VIGNETTE = """\
+# %% [markdown]
+# # Doses
+# The effect is $\\tau = \\frac{a}{2}$.
+
+# %% tags=["parameters"]
+label = "A"
+scheme = None
+
+# %% tags=["hide-input"]
+import sys, warnings
+import matplotlib.pyplot as plt
+import crossdesign as cd
+
+cd.reports.show(label, scheme.describe(), sys.executable)
+warnings.warn("Few patients")
+print("a progress bar", file=sys.stderr)
+print({"x", "y", "z", "w"}, object())
+cd.datasets.simulated_haemodialysis().dataset
+
+# %%
+plt.plot([1, 2])
+plt.show()
+plt.figure().gca().set_title("Second")
+"""
+LABEL = '"""\nraise SystemExit # <script>$x$ **'
+
+
+@pytest.fixture(scope="module")
+def pages(tmp_path_factory):
+    """One vignette rendered twice, where the usual kernel is another program and IPython has a start-up file."""
+
+    class Own(cd.Scheme):
+        draw = None
+
+        def describe(self):
+            return "By my own scheme."
+
+    folder = tmp_path_factory.mktemp("pages")
+    (folder / "kernels/python3").mkdir(parents=True)
+    spec = {"argv": ["no-such-python"], "display_name": "Other", "language": "python"}
+    (folder / "kernels/python3/kernel.json").write_text(json.dumps(spec))
+    (folder / "profile_default/startup").mkdir(parents=True)
+    (folder / "profile_default/startup/0.py").write_text("print = None")
+    (folder / "doses.py").write_text(VIGNETTE)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("JUPYTER_PATH", str(folder))
+        patch.setenv("IPYTHONDIR", str(folder))
+        for name in ("a.html", "b.html"):
+            cd.render_vignette(folder / "doses.py", folder / name, parameters={"label": LABEL, "scheme": Own()})
+    return [(folder / name).read_text("utf-8") for name in ("a.html", "b.html")]
+
+
+def test_same_inputs_give_same_bytes(pages):
+    assert pages[0] == pages[1]
+
+
+def test_parameters_arrive_as_data_in_this_python(pages):
+    assert "raise SystemExit # &lt;script&gt;$x$ **</p>" in pages[0]
+    assert "<p>By my own scheme.</p>" in pages[0] and f"<p>{sys.executable}</p>" in pages[0]
+
+
+def test_the_page_is_self_contained(pages):
+    page = pages[0]
+    assert "<title>Doses</title>" in page and "<mfrac>" in page and "<script" not in page
+    assert re.findall(r'(?:src|href)="(.{10})', page) == ["data:image"] * 2 and 'alt="Second"' in page
+
+
+def test_what_is_shown(pages):
+    assert "Warning.</strong> Few patients" in pages[0] and "xarray.Dataset" in pages[0]
+    assert ">plot<" in pages[0] and "progress bar" not in pages[0] and "Text(" not in pages[0]
+
+
+@pytest.mark.parametrize(
+    "code, error, message",
+    [
+        ("import crossdesign as cd\ncd.load('absent.nc')", cd.DataError, "Cannot read absent.nc"),
+        ("{}['dose']", cd.CrossdesignError, "KeyError: 'dose'"),
+        ("import os\nos._exit(1)", cd.CrossdesignError, "Python stopped"),
+    ],
+    ids=["ours", "other", "crash"],
+)
+def test_a_failing_cell_leaves_the_old_page(tmp_path, code, error, message):
+    (tmp_path / "v.py").write_text(f"# %%\nx = 1\n\n# %%\n{code}\n")
+    (tmp_path / "v.html").write_text("old")
+    with pytest.raises(error, match=f"line 5 of v.py failed.*{message}") as caught:
+        cd.render_vignette(tmp_path / "v.py", tmp_path / "v.html")
+    assert "Traceback" not in str(caught.value)
+    assert (tmp_path / "v.html").read_text() == "old" and sorted(os.listdir(tmp_path)) == ["v.html", "v.py"]
+
+
+def test_mistakes_found_before_running(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("doses.py").write_text(VIGNETTE)
+    for vignette, output, parameters, message in [
+        ("doses.py", "a.html", {"lable": 1}, "no parameter 'lable'. Did you mean 'label'"),
+        ("doses.py", "a.html", {"label": (x for x in "")}, "cannot be sent"),
+        ("doses.py", "doses.py", {}, "must end with .html"),
+        ("doses.py", "absent/a.html", {}, "no folder"),
+        ("absent.py", "a.html", {}, "Cannot read"),
+        ("data.csv", "a.html", {}, "not a vignette"),
+    ]:
+        with pytest.raises(cd.CrossdesignError, match=message):
+            cd.render_vignette(vignette, output, parameters=parameters)
+    assert os.listdir() == ["doses.py"]
+
+
+def test_without_the_extra(tmp_path, monkeypatch):
+    monkeypatch.setattr(extra, "find_spec", lambda name: None if name == "nbclient" else name)
+    with pytest.raises(cd.CrossdesignError, match=r"lacks nbclient.*\[report\]"):
+        cd.render_vignette("any.py", tmp_path / "a.html")
+
+
+def test_printed_text_does_not_depend_on_how_it_arrived(tmp_path):
+    (tmp_path / "v.py").write_text("# %%\nprint()\n", "utf-8-sig")
+    vignette = read_vignette(tmp_path / "v.py")
+    bodies = {
+        vignette_page(vignette, [[{"output_type": "stream", "text": t} for t in texts]], show_code=False).body
+        for texts in (["a<b\nc\n"], ["a<", "b\n", "c\n"])
+    }
+    assert bodies == {'<pre class="printed">a&lt;b\nc</pre>'}
+
+
+def test_markdown(tmp_path):
+    (tmp_path / "dot.png").write_bytes(b"dot")
+    html = markdown_html("[next](storage.py#limits) ![dot](dot.png) $a<b$\n\n| x |\n|---|\n| 1 |", tmp_path)
+    assert 'href="storage.html#limits"' in html and "data:image/png;base64,ZG90" in html and "<td>1</td>" in html
+    assert "<mo>&#x0003C;</mo>" in html
+    with pytest.raises(cd.DataError, match="holds its own images"):
+        markdown_html("![gone](gone.png)", tmp_path)
+    with pytest.raises(cd.DataError, match="mathematics"):
+        markdown_html(r"$\left( x$", tmp_path)
