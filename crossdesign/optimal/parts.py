@@ -87,11 +87,13 @@ class Part:
             white = self.corr._whiten(np.eye(len(rows)), np.zeros(len(rows), dtype=int), self.trial.period[rows], days)
             return white.T @ white
         attends = self.attends * self._gate_share
-        return expected_precision(matrix, attends, self.in_trial[rows], self.patient_precision / self._typical_weight)
+        return expected_precision(matrix, attends, self.in_trial[rows], self.patient_precision / self.typical_weight)
 
     @cached_property
-    def _typical_weight(self) -> float:
-        assert self.source is not None
+    def typical_weight(self) -> float:
+        """The weight of a visit, averaged over visits and treatments."""
+        if self.source is None:
+            return self.sigma**-2
         return float(_by_treatment(self.source, _weight_over_patients).mean())
 
     def ideal_variances(self, rows: Ints) -> Floats:

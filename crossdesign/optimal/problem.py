@@ -8,11 +8,12 @@ from functools import cached_property
 import numpy as np
 
 from ..arrays import Bools, Floats, Ints
-from ..correlation import Correlation
+from ..correlation import AR1, Correlation
 from ..errors import DesignError, FormulaError
 from ..formula.estimands import treatment_effects
 from ..formula.lookup import TreatmentLookup, treatment_lookup
 from ..formula.matrices import Model, build_model
+from ..formula.parse import Formula
 from ..layout.trial import UNKNOWN, Trial
 from ..linalg import demean, group_starts, group_sums, independent_columns
 from ..outcomes.base import Outcome
@@ -22,20 +23,6 @@ from .parts import Part, make_parts
 
 # Of an eigenvalue of the information, with each column's own sum of squares as 1.
 _RANK_TOLERANCE = 1e-11
-
-
-@dataclass(frozen=True, eq=False)
-class Solution:
-    """One part's estimates under one allocation: `coefficients` is M^- L', columns x treatments.
-
-    `levels` holds the matching coefficients of the patients' effects. The rows of `unseen` are the combinations
-    of treatments that the visits do not determine.
-    """
-
-    covariance: Floats
-    coefficients: Floats
-    levels: Floats
-    unseen: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +37,6 @@ class Problem:
     model: Model
     parts: tuple[Part, ...]
     criterion: Criterion
-    exclude: dict[str, Bools]
 
     @property
     def trial(self) -> Trial:
@@ -176,49 +162,67 @@ class Problem:
 
     def columns(self, allocation: Ints | None = None) -> Floats:
         """The varying and then the fixed columns, by default under the trial's own allocation."""
-        own = allocation is None
-        varying = self.model.encoding.matrix[:, self._split[0]] if own else self.lookup.columns(allocation)  # type: ignore[arg-type]
-        return np.hstack([varying, self.fixed])
+        if allocation is None:
+            return np.hstack([self.model.encoding.matrix[:, self._split[0]], self.fixed])
+        return np.hstack([self.lookup.columns(allocation), self.fixed])
 
-    def solve(self, allocation: Ints | None = None) -> list[Solution]:
-        """Generalized least squares for each part, in time linear in the visits. ``sequence`` is held fixed."""
-        columns, groups = self.columns(allocation), self.model.groups
-        present = np.maximum(self.trial.allocation, 0) if allocation is None else np.asarray(allocation, dtype=np.intp)
-        solutions = []
-        for number, (part, effects) in enumerate(zip(self.parts, self.effects, strict=True)):
-            root = np.sqrt(part.weights(present, preceding(self.trial, present))[self.rows])[:, None]
-            white, level = self.whiten(number, root * columns), self.whiten(number, root)
-            sizes = np.sqrt(np.einsum("ij,ij->j", white, white))
-            sizes[sizes == 0] = 1
-            total = group_sums(level**2, groups) + part.patient_precision
-            means = group_sums(level * white, groups) / total
-            white = white - level * means[groups]
-            prior = part.patient_precision * means.T @ means if np.isfinite(part.patient_precision) else 0
-            values, vectors = np.linalg.eigh((white.T @ white + prior) / np.outer(sizes, sizes))
-            seen, shares = values > _RANK_TOLERANCE, self.level_shares(part)
-            target = (effects - shares.T @ means) / sizes
-            along = target @ vectors
-            coefficients = vectors[:, seen] @ (along[:, seen] / values[seen]).T / sizes[:, None]
-            covariance = (along[:, seen] / values[seen]) @ along[:, seen].T + shares.T @ (shares / total)
-            unseen = along[:, ~seen].T / max(np.abs(target).max(), 1e-300)
-            solutions.append(Solution(covariance, coefficients, shares / total - means @ coefficients, unseen))
-        return solutions
+    def steps(self, corr: AR1) -> Floats:
+        """The distance from each row to the patient's row before it, which is infinite for the first."""
+        days = None if self.trial.days is None else self.trial.days[self.rows]
+        return corr._steps(self.model.groups, self.trial.period[self.rows], days)
+
+    def _eliminate_patients(self, number: int, columns: Floats, allocation: Ints | None) -> tuple[Floats, ...]:
+        """A part's information, the columns' norms, and each patient's fitted means with their precision."""
+        part, groups = self.parts[number], self.model.groups
+        present = np.maximum(self.trial.allocation if allocation is None else allocation, 0).astype(np.intp)
+        root = np.sqrt(part.weights(present, preceding(self.trial, present))[self.rows])[:, None]
+        white, level = self.whiten(number, root * columns), self.whiten(number, root)
+        sizes = np.sqrt(np.einsum("ij,ij->j", white, white))
+        total = group_sums(level**2, groups) + part.patient_precision
+        means = group_sums(level * white, groups) / total
+        white -= level * means[groups]
+        prior = part.patient_precision * means.T @ means if np.isfinite(part.patient_precision) else 0
+        return white.T @ white + prior, np.where(sizes > 0, sizes, 1), means, total
+
+    def padded_information(self, allocation: Ints) -> Floats:
+        """Each part's information on the columns and then a constant, with patients eliminated."""
+        columns = np.column_stack([self.columns(allocation), np.ones(len(self.rows))])
+        return np.array([self._eliminate_patients(k, columns, allocation)[0] for k in range(len(self.parts))])
 
     def under(self, allocation: Ints) -> Problem:
         """The problem made afresh from another allocation of the same visits."""
         trial = self.trial.with_allocation(np.where(self.trial.allocation == UNKNOWN, UNKNOWN, allocation))
-        options = {"engine": self.model.encoding.engine, "response": False, "exclude": self.exclude}
-        return replace(self, model=build_model(trial, self.model.formula, **options))  # type: ignore[arg-type]
+        return self._rebuilt(trial, self.model.formula)
+
+    def without_sequence(self) -> Problem:
+        """The problem less any ``sequence`` terms that matter. That adds information, so its bounds hold here."""
+        if not self.follows_sequence:
+            return self
+        formula = self.model.formula
+        terms = tuple(term for term in formula.terms if term.uses_treatment or "sequence" not in term.variables)
+        return self._rebuilt(self.trial, replace(formula, terms=terms))
+
+    def _rebuilt(self, trial: Trial, formula: Formula) -> Problem:
+        exclude = {"no use": ~np.isin(np.arange(len(trial)), self.rows)}
+        model = build_model(trial, formula, engine=self.model.encoding.engine, response=False, exclude=exclude)
+        return replace(self, model=model)
 
     def covariance(self, allocation: Ints | None = None) -> Floats | None:
         """The covariance of the treatment effects, or None if a contrast of the criterion cannot be estimated."""
         if allocation is not None and self.follows_sequence:
             return self.under(allocation).covariance()
-        solutions, wanted = self.solve(allocation), self.criterion.contrasts
-        wanted = wanted / np.linalg.norm(wanted, axis=1, keepdims=True)
-        if any(np.abs(solution.unseen @ wanted.T).max(initial=0) > 1e-6 for solution in solutions):
-            return None
-        return np.sum([solution.covariance for solution in solutions], axis=0)
+        columns, wanted = self.columns(allocation), self.criterion.contrasts
+        covariance = np.zeros((wanted.shape[1],) * 2)
+        for number, (part, effects) in enumerate(zip(self.parts, self.effects, strict=True)):
+            information, sizes, means, total = self._eliminate_patients(number, columns, allocation)
+            values, vectors = np.linalg.eigh(information / np.outer(sizes, sizes))
+            seen, shares = values > _RANK_TOLERANCE, self.level_shares(part)
+            along = (effects - shares.T @ means) / sizes @ vectors
+            lengths = np.linalg.norm(wanted @ along, axis=1)
+            if (np.linalg.norm(wanted @ along[:, ~seen], axis=1) >= 1e-6 * lengths).any():
+                return None
+            covariance += (along[:, seen] / values[seen]) @ along[:, seen].T + shares.T @ (shares / total)
+        return covariance
 
     def value(self, allocation: Ints | None = None) -> float:
         """The criterion, which is infinite if a contrast cannot be estimated."""
@@ -258,4 +262,4 @@ def design_problem(
     model = build_model(trial, formula, engine=engine, response=False, exclude=exclude)
     options = {"sigma": sigma, "corr": corr, "variance_ratio": variance_ratio, "part": part}
     parts = make_parts(model, outcome=outcome, as_observed=observed is not None, **options)
-    return Problem(model, parts, make_criterion(criterion, trial.treatments), exclude)
+    return Problem(model, parts, make_criterion(criterion, trial.treatments))

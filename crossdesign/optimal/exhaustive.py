@@ -1,0 +1,83 @@
+"""Every allocation of a small trial, less those that a witness already rules out."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Floats, Ints
+from .patients import screened_values
+from .relaxation import Relaxation, Witness
+
+_BRANCHES = 2_500_000
+_MATRIX_CELLS = 6_000_000
+_ARITHMETIC = 250_000_000
+# Far above rounding error: whatever comes this close to the best is kept for a closer look.
+_MARGIN = 1e-7
+
+
+@dataclass(frozen=True, eq=False)
+class Census:
+    """`contenders` has one allocation for each information matrix that is best to within rounding, best first."""
+
+    contenders: Ints
+    examined: int
+
+
+def census(relaxation: Relaxation, witness: Witness, value: float) -> Census | None:
+    """The best allocations, given one with the criterion `value`; or None if there are too many to examine.
+
+    To be as good as that, an allocation's scores may fall short of the best only by so much in all. Patients are
+    added one at a time within that allowance, and allocations with the same information are merged.
+    """
+    if relaxation.long:
+        return None
+    problem, width = relaxation.problem, relaxation.sizes.shape[1]
+    scores = [kind.scores(witness.scaled[0]) for kind in relaxation.kinds]
+    total = np.array([own.max() for own in scores]) @ relaxation.counts
+    allowance = total * (1 + _MARGIN) - relaxation.reach(witness) / value
+    probes = np.random.default_rng(0).standard_normal((*relaxation.sizes.shape, width, 2))
+    probes /= np.sqrt(relaxation.sizes[:, :, None] * relaxation.sizes[:, None])[..., None]
+    marks, shortfall, steps, branches = np.zeros((1, 2)), np.zeros(1), [], 0
+    for kind, own in zip(relaxation.kinds, scores, strict=True):
+        options = np.flatnonzero(own.max() - own <= allowance)
+        if len(options) * (width + 1) * max(width + 1, len(kind.at)) > _MATRIX_CELLS:
+            return None
+        grams = kind.grams(kind.all_states[options])
+        own_marks = np.tensordot(grams[..., :-1, :-1], probes, 3)
+        distinct = _distinct(own_marks)
+        distinct = distinct[np.argsort(-own[options[distinct]])]
+        options, grams, own_marks = options[distinct], grams[distinct], own_marks[distinct]
+        costs = own.max() - own[options]
+        for visits in kind.visits:
+            fits = np.searchsorted(costs, allowance - shortfall, side="right")
+            branches += fits.sum() + 500
+            if branches > _BRANCHES:
+                return None
+            parent = np.repeat(np.arange(len(fits)), fits)
+            choice = np.arange(len(parent)) - np.repeat(np.cumsum(fits) - fits, fits)
+            kept = _distinct(marks[parent] + own_marks[choice])
+            parent, choice = parent[kept], choice[kept]
+            marks, shortfall = marks[parent] + own_marks[choice], shortfall[parent] + costs[choice]
+            steps.append((parent, choice, grams, visits, kind.sequences[options]))
+    if not 0 < len(marks) * len(problem.parts) * width**2 * (width + len(steps)) <= _ARITHMETIC:
+        return None
+    values = []
+    for nodes in np.array_split(np.arange(len(marks)), 1 + len(marks) * width**2 // 500_000):
+        information = 0.0
+        for parent, choice, grams, _, _ in reversed(steps):
+            information, nodes = information + grams[choice[nodes]], parent[nodes]
+        values.append(screened_values(problem, np.asarray(information), relaxation.sizes))
+    screened = np.concatenate(values)
+    nodes = np.argsort(screened)[: np.sum(screened <= screened.min() * (1 + _MARGIN))]
+    contenders = np.tile(problem.trial.allocation.astype(np.int8), (len(nodes), 1))
+    for parent, choice, _, visits, sequences in reversed(steps):
+        contenders[:, visits], nodes = sequences[choice[nodes]], parent[nodes]
+    return Census(contenders.astype(np.intp), len(marks))
+
+
+def _distinct(marks: Floats) -> Ints:
+    """One position for each information matrix, which is told from the others by two random projections."""
+    first, second = np.rint(marks * 1e11).astype(np.int64).T
+    return np.unique(first * 0x2545F4914F6CDD1D + second, return_index=True)[1]
