@@ -1,6 +1,7 @@
 """Public names of one area."""
 
 from ..correlation import Unstructured
+from ..optimal.certificate import Certificate
 from ..optimal.information import Information
 
-__all__ = ["Information", "Unstructured"]
+__all__ = ["Certificate", "Information", "Unstructured"]

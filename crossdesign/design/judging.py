@@ -2,9 +2,14 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 from ..correlation import Correlation
+from ..optimal.certificate import Certificate, certify
+from ..optimal.criteria import CriterionLike
 from ..optimal.information import Information, information
 from ..outcomes.base import Outcome
+from ..schemes.record import Provenance
 from .core import DesignCore
 
 
@@ -75,3 +80,77 @@ class Judging(DesignCore):
         """
         assumed = {"sigma": sigma, "corr": corr, "variance_ratio": variance_ratio, "outcome": outcome, "part": part}
         return information(self._trial, self._formula_or_default(formula), observed=observed, engine=engine, **assumed)
+
+    def certificate(
+        self,
+        formula: str | None = None,
+        *,
+        corr: Correlation | None = None,
+        variance_ratio: float | None = None,
+        outcome: Outcome | None = None,
+        part: str | None = None,
+        observed: str | None = None,
+        criterion: CriterionLike = "A",
+        engine: str = "formulaic",
+    ) -> Certificate:
+        """Prove that no allocation of these visits is better, or find one that is, or bound the gap.
+
+        Parameters
+        ----------
+        formula, corr, variance_ratio, outcome, part, observed, engine
+            The model, as in `information`. The claim is for this model only.
+        criterion : {"A", "D", "E"} or mapping
+            What is to be least, as in `Information.criterion`. The default is the mean variance of the pairwise
+            contrasts. With two treatments they all agree.
+
+        Returns
+        -------
+        Certificate
+            With ``status``, ``efficiency_bound``, ``conditions``, ``better`` and ``verify()``.
+
+        Raises
+        ------
+        NotEstimableError
+            If a contrast of the criterion is confounded with other terms.
+
+        Notes
+        -----
+        Four proofs are tried in turn.
+
+        *Balance.* With equal weights and correlations, the trace of the information matrix is at most
+        ``m (1 - 1/t)`` less the loss that is forced on each patient or day type whose visits are not a multiple of
+        t. For two treatments and even weeks this is the paper's proof: q = 0, and each patient balanced.
+
+        *Integer optimum.* For two treatments the loss depends only on the totals by patient and by day type, and its
+        least value is found exactly. This settles odd numbers of weeks.
+
+        *Approximate design.* For any H the contrasts L have covariance at least ``(LH)(H'MH)⁻¹(LH)'``, and
+        ``tr(H'MH)`` is at most the sum of each patient's best value over all sequences. H comes from the best design
+        that may split patients between sequences. This covers carryover, correlation and other outcomes.
+
+        *Exhaustive search*, when that bound leaves few enough allocations.
+
+        Every allocation of the visits competes, whether or not a scheme could draw it. The search for a better one
+        is light: `search` may improve on an "unproved" design.
+
+        Examples
+        --------
+        >>> design = cd.CrossoverDesign.generate({"MWF": 7, "MF": 2}, weeks=10, seed=1)
+        >>> certificate = design.certificate()
+        >>> certificate.status, certificate.verify()
+        ('optimal', True)
+        >>> design.certificate(corr=cd.AR1(0.3)).status
+        'suboptimal'
+        """
+        return certify(
+            self._trial,
+            self._formula_or_default(formula),
+            as_design=partial(self._make, provenance=Provenance()),
+            corr=corr,
+            variance_ratio=variance_ratio,
+            outcome=outcome,
+            part=part,
+            observed=observed,
+            criterion=criterion,
+            engine=engine,
+        )

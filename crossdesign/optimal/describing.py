@@ -52,3 +52,8 @@ def assumption_notes(problem: Problem) -> list[str]:
     if any(part.in_trial is not None and (part.attends < 1 or part.in_trial.min() < 1) for part in problem.parts):
         notes.append("The information is the average over the missed visits and dropout that the outcome expects.")
     return notes
+
+
+def row_notes(problem: Problem) -> list[str]:
+    """Footnotes on the visits that were left out. Aliased columns are not named, since that could unblind."""
+    return [note for note in problem.model.notes() if not note.startswith("Dropped")]

@@ -166,16 +166,16 @@ class ExactProblem:
             return math.prod(pivot for pivot, _ in rational.pivots(covariance))
         return np.sum(self.metric * covariance)
 
-    def is_own_witness(self, relaxation: Relaxation, hint: Witness) -> bool:
+    def is_own_witness(self, relaxation: Relaxation, hint: Witness) -> bool | None:
         """Kushner's condition: against H from MH = L', no patient has a sequence that scores more than their own.
 
-        Where the design leaves H open, `hint` completes it.
+        Where the design leaves H open, `hint` completes it. None means that the condition has no rational form.
         """
         problem, allocation = self.problem, self.problem.trial.allocation
         basis = self.contrasts.astype(float) @ np.linalg.pinv(problem.criterion.contrasts)
         guess = hint.coefficients[0, : len(self.scales)] @ basis.T * problem.parts[0].typical_weight
-        if not self.can_rank and self.pair_variance(allocation) is None:
-            return False
+        if (self.dense and relaxation.long) or (not self.can_rank and self.pair_variance(allocation) is None):
+            return None
         for precision in (10**3, 10**6):
             solution = self._solution(allocation, self._rounded(guess, precision))
             if solution is None:
@@ -205,8 +205,6 @@ class ExactProblem:
             scores, levels = self._scores(fitted, kind.at, used, metric)
             if kind in relaxation.short:
                 best = [self._scores(fitted, kind.at, kind.all_states, metric)[0].max()] * len(used)
-            elif self.dense:
-                return False
             else:
                 bounds = {level: self._path_bound(kind.patients[0], fitted, level, metric) for level in set(levels)}
                 best = [bounds[level] for level in levels]

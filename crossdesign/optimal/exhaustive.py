@@ -6,20 +6,21 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Floats, Ints
+from ..arrays import Bools, Floats, Ints
 from .patients import screened_values
 from .relaxation import Relaxation, Witness
 
 _BRANCHES = 2_500_000
 _MATRIX_CELLS = 6_000_000
 _ARITHMETIC = 250_000_000
+_MOST_CONTENDERS = 1000
 # Far above rounding error: whatever comes this close to the best is kept for a closer look.
-_MARGIN = 1e-7
+_MARGIN = 1e-8
 
 
 @dataclass(frozen=True, eq=False)
 class Census:
-    """`contenders` has one allocation for each information matrix that is best to within rounding, best first."""
+    """`contenders` has one allocation for each information matrix that is best to within rounding."""
 
     contenders: Ints
     examined: int
@@ -46,8 +47,12 @@ def census(relaxation: Relaxation, witness: Witness, value: float) -> Census | N
             return None
         grams = kind.grams(kind.all_states[options])
         own_marks = np.tensordot(grams[..., :-1, :-1], probes, 3)
-        distinct = _distinct(own_marks)
+        # Where labels are interchangeable, the first patient may as well meet them in order.
+        in_order = _in_order(kind.sequences[options]) | (bool(steps) or not _ignores_labels(relaxation))
+        preferred = np.argsort(~in_order, kind="stable")
+        distinct = preferred[_distinct(own_marks[preferred])]
         distinct = distinct[np.argsort(-own[options[distinct]])]
+        in_order = in_order[distinct]
         options, grams, own_marks = options[distinct], grams[distinct], own_marks[distinct]
         costs = own.max() - own[options]
         for visits in kind.visits:
@@ -57,7 +62,7 @@ def census(relaxation: Relaxation, witness: Witness, value: float) -> Census | N
                 return None
             parent = np.repeat(np.arange(len(fits)), fits)
             choice = np.arange(len(parent)) - np.repeat(np.cumsum(fits) - fits, fits)
-            kept = _distinct(marks[parent] + own_marks[choice])
+            kept = _distinct(marks[parent] + own_marks[choice]) if steps else in_order[choice]
             parent, choice = parent[kept], choice[kept]
             marks, shortfall = marks[parent] + own_marks[choice], shortfall[parent] + costs[choice]
             steps.append((parent, choice, grams, visits, kind.sequences[options]))
@@ -70,14 +75,40 @@ def census(relaxation: Relaxation, witness: Witness, value: float) -> Census | N
             information, nodes = information + grams[choice[nodes]], parent[nodes]
         values.append(screened_values(problem, np.asarray(information), relaxation.sizes))
     screened = np.concatenate(values)
-    nodes = np.argsort(screened)[: np.sum(screened <= screened.min() * (1 + _MARGIN))]
-    contenders = np.tile(problem.trial.allocation.astype(np.int8), (len(nodes), 1))
-    for parent, choice, _, visits, sequences in reversed(steps):
-        contenders[:, visits], nodes = sequences[choice[nodes]], parent[nodes]
-    return Census(contenders.astype(np.intp), len(marks))
+
+    def allocations(nodes: Ints) -> Ints:
+        chosen = np.tile(problem.trial.allocation, (len(nodes), 1))
+        for parent, choice, _, visits, sequences in reversed(steps):
+            chosen[:, visits], nodes = sequences[choice[nodes]], parent[nodes]
+        return chosen
+
+    # Screening can only understate a criterion, so nothing as good as the leader is lost.
+    order = np.argsort(screened)
+    close = order[screened[order] <= problem.value(allocations(order[:1])[0]) * (1 + _MARGIN)]
+    return Census(allocations(close), len(marks)) if 0 < len(close) <= _MOST_CONTENDERS else None
 
 
 def _distinct(marks: Floats) -> Ints:
     """One position for each information matrix, which is told from the others by two random projections."""
     first, second = np.rint(marks * 1e11).astype(np.int64).T
     return np.unique(first * 0x2545F4914F6CDD1D + second, return_index=True)[1]
+
+
+def _in_order(sequences: Ints) -> Bools:
+    """Whether each sequence brings in its treatments as 0, 1, 2, ..."""
+    return np.asarray(np.diff(np.maximum.accumulate(sequences, axis=1), axis=1, prepend=-1).max(axis=1) <= 1)
+
+
+def _ignores_labels(relaxation: Relaxation) -> bool:
+    """Whether relabelling never changes the criterion. That is an identity, so a random mixture of sequences tests it."""
+    lookup, rng = relaxation.problem.lookup, np.random.default_rng(0)
+    labels, draws = np.arange(lookup.treatments), 30 * lookup.table.shape[1]
+    if draws * (relaxation.sizes.shape[1] + 1) ** 2 * len(relaxation.kinds) > _MATRIX_CELLS:
+        return False
+    # One exchange and one rotation generate every relabelling.
+    orders, mixtures = (labels, np.r_[1, 0, labels[2:]], np.roll(labels, 1)), 0.0
+    for kind in relaxation.kinds:
+        sequences, shares = rng.choice(labels, (draws, kind.visits.shape[1])), rng.dirichlet(np.full(draws, 0.3))
+        mixtures += np.array([np.tensordot(shares, kind.grams(kind.states(own[sequences])), 1) for own in orders])
+    values = screened_values(relaxation.problem, np.asarray(mixtures), relaxation.sizes / 100)
+    return bool(np.ptp(values) < 1e-9 * values.min())

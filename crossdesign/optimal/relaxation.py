@@ -144,6 +144,10 @@ class Relaxation:
         levels = self.shares / totals - means @ coefficients
         return float(value), Witness(coefficients, levels, (vectors * slopes) @ vectors.T)
 
+    def fits(self, witness: Witness) -> bool:
+        """Whether a witness has this problem's shape."""
+        return witness.coefficients.shape == self.targets.mT.shape and witness.levels.shape == self.shares.shape
+
     def reach(self, witness: Witness) -> float:
         """No allocation's criterion is less than this over its total score."""
         coefficients, levels = witness.scaled
