@@ -6,8 +6,9 @@ from collections.abc import Callable
 
 import pandas as pd
 
+from ..randomization.options import Options
 from ..randomization.result import RandomizationResult
-from ..randomization.run import Options, randomization_test
+from ..randomization.run import randomization_test
 from ..schemes import Scheme
 from .core import DesignCore
 

@@ -12,6 +12,7 @@ import scipy
 from ..arrays import Floats
 from .crossings import Crossings
 from .draws import Draws
+from .exact import ExactTest
 from .regression import TabledRegression
 from .statistics import LinearStatistic
 from .tally import tally
@@ -19,6 +20,8 @@ from .tally import tally
 # Effects this many standard errors from the estimate stand for infinity.
 _FAR = 1e6
 _SEARCH_STEPS = 60
+# Frequencies for an exact p-value in the first search, and in a second if the distribution is not smooth.
+_COARSE, _FINE = 256, 4096
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +30,7 @@ class Inversion:
 
     statistic: LinearStatistic
     alternative: str
-    draws: Draws
+    source: Draws | ExactTest
 
     @cached_property
     def _shift(self) -> Floats:
@@ -52,12 +55,14 @@ class Inversion:
     @property
     def cost(self) -> float:
         """Roughly the multiplications for one interval."""
-        return self.statistic.cost * self.draws.size * (1 if self._is_linear else _SEARCH_STEPS)
+        if isinstance(self.source, ExactTest):
+            return self.source.cost * _SEARCH_STEPS
+        return self.statistic.cost * self.source.size * (1 if self._is_linear else _SEARCH_STEPS)
 
     def limits(self, alpha: float) -> tuple[float, float]:
         """The least and greatest effects that are not rejected."""
-        if self._is_linear:
-            return Crossings(self.statistic, self._shift, self.draws, self.alternative).limits(alpha)
+        if self._is_linear and isinstance(self.source, Draws):
+            return Crossings(self.statistic, self._shift, self.source, self.alternative).limits(alpha)
         regression = self.statistic.regression
         plain = regression.with_responses(regression.model.y)
         estimate, variance = plain.observed.estimates[0, 0, 0], plain.observed.covariance[0, 0, 0]
@@ -67,19 +72,45 @@ class Inversion:
         upper = np.inf if self.alternative == "greater" else self._limit(alpha, estimate, error)
         return float(lower), float(upper)
 
-    def _pvalue(self, effect: float) -> float:
+    def _pvalue(self, effect: float, side: float, frequencies: int) -> float:
         statistic = self.statistic.for_response(self.statistic.regression.model.y - effect * self._shift)
-        counted = tally(statistic, replace(self.draws, progress=False), self.alternative)
-        return counted.pvalues(sampled=self.draws.seed is not None)[0][0]
+        # Counting the whole of the other side as accepted leaves the search only one boundary to find.
+        if self.alternative == "two-sided" and side * statistic.regression.observed.estimates[0, 0, 0] > 0:
+            return 1.0
+        if isinstance(self.source, ExactTest):
+            return replace(self.source, statistic=statistic).blurred_pvalue(frequencies)
+        counted = tally(statistic, replace(self.source, progress=False), self.alternative)
+        return counted.pvalues(sampled=self.source.seed is not None)[0][0]
 
     def _limit(self, alpha: float, estimate: float, error: float) -> float:
         """One limit, searched for in standard errors from the estimate; `error` has the sign of its side."""
-        return estimate + error * _boundary(lambda steps: self._pvalue(estimate + steps * error), alpha, 2, 1, 1e-6)
+        pvalue = cache(lambda steps, frequencies=_FINE: self._pvalue(estimate + steps * error, error, frequencies))
+        exact, tolerance = isinstance(self.source, ExactTest), 1e-6
+        steps = _boundary(lambda steps: pvalue(steps, _COARSE), alpha, 2, 1, tolerance)
+        if exact and not (np.isfinite(steps) and abs(pvalue(steps) - alpha) < 1e-4 * alpha):
+            tolerance = 1e-3
+            steps = _boundary(pvalue, alpha, *((steps, 0.01) if np.isfinite(steps) else (2, 1)), tolerance)
+        limit = estimate + error * steps
+        return self._nearest_tie(limit, 2 * tolerance * abs(error)) if self.statistic.ranked else limit
+
+    def _nearest_tie(self, effect: float, within: float) -> float:
+        """Ranks change only at an effect that makes two responses equal, so that is where a limit lies."""
+        if not np.isfinite(effect):
+            return effect
+        y = self.statistic.regression.model.y
+        order = np.argsort(y - effect * self._shift)
+        rises, runs = np.diff(y[order]), np.diff(self._shift[order])
+        ties = rises[np.abs(runs) > 1e-9] / runs[np.abs(runs) > 1e-9] + 0.0
+        near = ties[np.abs(ties - effect) <= within]
+        return near[np.abs(near - effect).argmin()] if len(near) else effect
 
 
 def _boundary(pvalue: Callable[[float], float], alpha: float, start: float, step: float, tolerance: float) -> float:
     """Where a falling p-value drops to alpha, sought from `start` in growing steps."""
-    excess = cache(lambda point: (pvalue(point) - alpha * (1 + 1e-10)) or -1e-300)
+
+    def excess(point: float) -> float:
+        return (pvalue(point) - alpha * (1 + 1e-10)) or -1e-300
+
     outward = excess(start) > 0
     near, step = start, step if outward else -step
     while (excess(near + step) > 0) == outward:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from ..display.numbers import format_number, format_p
 from ..display.summary import Summarised, Summary
 from ..display.table import Table
 from ..errors import DesignError
+from .exact import ExactTest
 from .intervals import Inversion
 from .tally import Histogram
 
@@ -75,10 +77,14 @@ class RandomizationResult(Summarised):
     _facts: Mapping[str, Any]
     _notes: tuple[str, ...]
     _members: pd.DataFrame
-    _histogram: Histogram
+    _distribution: Histogram | ExactTest
     _signed: bool
     _inversion: Inversion | None
     _intervals: dict[float, tuple[float, float]] = field(default_factory=dict)
+
+    @cached_property
+    def _histogram(self) -> Histogram:
+        return self._distribution.histogram() if isinstance(self._distribution, ExactTest) else self._distribution
 
     @property
     def mc_se(self) -> float:
@@ -117,7 +123,10 @@ class RandomizationResult(Summarised):
                 "'estimate', 'score', 'studentized' or 'ranks', and with more than two treatments name a contrast."
             )
         if alpha not in self._intervals:
-            self._intervals[alpha] = self._inversion.limits(alpha)
+            lower, upper = self._inversion.limits(alpha)
+            # Ties can make zero an isolated point that is not rejected, which a search would step over.
+            accepts_zero = self.pvalue > alpha * (1 + 1e-10)
+            self._intervals[alpha] = (min(lower, 0.0), max(upper, 0.0)) if accepts_zero else (lower, upper)
         return self._intervals[alpha]
 
     def contrasts(self) -> pd.DataFrame:

@@ -2,69 +2,23 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable
-from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..arguments import check_choice, check_count, check_seed, counted
 from ..errors import DesignError, NotEstimableError
-from ..formula.engines import ENGINES
 from ..formula.matrices import Model
 from ..layout.trial import Trial
-from ..schemes.base import BuiltInScheme, Scheme, check_scheme
-from ..schemes.reference import MAX_ENUMERATED, ReferenceSet, describe_count
+from ..schemes.base import Scheme, check_scheme
+from ..schemes.reference import ReferenceSet, describe_count
 from .choosing import choose_statistic, model_for_test
-from .draws import Draws
 from .intervals import Inversion
+from .methods import MAX_MERGED, Finding, allocation_count, find_pvalue
+from .options import Options
 from .result import RandomizationResult
 from .sampling import Sampler
-from .statistics import PYTHON_COST, LinearStatistic, OwnStatistic, Statistic
-from .tally import ALTERNATIVES, Histogram, tally
-
-# About a second's multiplications.
-_QUICK = 2e9
-
-
-@dataclass(frozen=True)
-class Options:
-    """How to run a test. The fields are the keywords of ``permutation_test``."""
-
-    statistic: str | Callable[[pd.DataFrame], Any] = "estimate"
-    contrast: str | None = None
-    method: str = "auto"
-    draws: int | None = None
-    alternative: str = "two-sided"
-    seed: int | None = None
-    batch_size: int | None = None
-    workers: int = 1
-    progress: bool | None = False
-    engine: str = "formulaic"
-
-    def __post_init__(self) -> None:
-        check_choice("method", self.method, ("auto", "exact", "monte-carlo"))
-        check_choice("alternative", self.alternative, ALTERNATIVES)
-        check_choice("engine", self.engine, ENGINES)
-        for name in ("draws", "batch_size", "workers"):
-            if getattr(self, name) is not None or name == "workers":
-                object.__setattr__(self, name, check_count(name, getattr(self, name)))
-        object.__setattr__(self, "seed", check_seed(self.seed))
-
-
-@dataclass(frozen=True, eq=False)
-class _Finding:
-    """What a method found. `pvalues` has one for each row of the statistic, and `adjusted` for each member."""
-
-    pvalues: Any
-    adjusted: Any
-    error: float
-    not_estimable: int
-    histogram: Histogram
-    source: Draws
-    notes: list[str]
+from .statistics import LinearStatistic, OwnStatistic, Statistic
 
 
 def randomization_test(
@@ -86,9 +40,9 @@ def randomization_test(
             f"The statistic {statistic.name} is undefined in the trial itself, so there is nothing to test. "
             + ("Check how it treats missed visits." if model is None else "Remove or rescale a term of the formula.")
         )
-    count = _count(reference)
-    found = _find(statistic, reference, count, isinstance(scheme, BuiltInScheme), options)
-    sampled = found.source.seed is not None
+    count = allocation_count(reference)
+    found = find_pvalue(statistic, reference, count, options)
+    sampled = found.draws is not None
     one_contrast = isinstance(statistic, LinearStatistic) and len(statistic.pairs) == 1
     return RandomizationResult(
         statistic=float(statistic.observed[0]),
@@ -96,7 +50,7 @@ def randomization_test(
         pvalue=float(found.pvalues[0]),
         method="monte-carlo" if sampled else "exact",
         numerical_error=found.error,
-        draws=found.source.size if sampled else None,
+        draws=found.draws,
         seed=options.seed if sampled else None,
         not_estimable=found.not_estimable,
         alternative=options.alternative,
@@ -104,7 +58,7 @@ def randomization_test(
         _facts=_facts(formula, model, trial, reference, count),
         _notes=(f"Scheme: {scheme.describe()}", *found.notes, *_assumptions(trial, model, scheme, count), *notes),
         _members=_members(statistic, found),
-        _histogram=found.histogram,
+        _distribution=found.distribution,
         _signed=signed,
         _inversion=Inversion(statistic, options.alternative, found.source) if one_contrast else None,  # type: ignore[arg-type]
     )
@@ -141,49 +95,7 @@ def _statistic(
     return own, None, [] if formula is None else ["The statistic is your own function; the formula is not used."]
 
 
-def _count(reference: ReferenceSet) -> int | None:
-    """The number of allocations. In a large set, those that differ only at absent visits count separately."""
-    counts = [part.count() for part in reference.parts]
-    if None in counts:
-        return None
-    total = math.prod(count for count in counts if count is not None)
-    return reference.count() if total <= 100 * MAX_ENUMERATED else total
-
-
-def _find(
-    statistic: Statistic, reference: ReferenceSet, count: int | None, built_in: bool, options: Options
-) -> _Finding:
-    """Run the method asked for or, for "auto", the exact one if it is quick."""
-    slow = statistic.cost >= PYTHON_COST
-    cost = max(statistic.cost, 2000) if built_in or count is not None else PYTHON_COST
-    size = options.draws or next((size for size in (100_000, 10_000) if size * cost <= _QUICK), 2000)
-    sample = Draws(reference, size, options.seed, slow, options.batch_size, options.workers, options.progress)
-    if options.method == "monte-carlo":
-        return _by_tally(statistic, sample, options.alternative, [])
-    listable = count is not None and count <= MAX_ENUMERATED
-    if count is not None and listable and (options.method == "exact" or count <= max(size, _QUICK / cost)):
-        return _by_tally(statistic, replace(sample, size=count, seed=None), options.alternative, [])
-    obstacle = "there are too many allocations to list"
-    if options.method == "exact":
-        raise DesignError(f"There is no exact test here: {obstacle}. Use method='monte-carlo', with many draws.")
-    return _by_tally(statistic, sample, options.alternative, [f"Sampled, because {obstacle}."])
-
-
-def _by_tally(statistic: Statistic, draws: Draws, alternative: str, notes: list[str]) -> _Finding:
-    counts, sampled = tally(statistic, draws, alternative), draws.seed is not None
-    if counts.not_estimable:
-        notes = [
-            *notes,
-            f"Set aside {counts.not_estimable:,} of {counted(draws.size, 'allocation')}, under which the statistic "
-            "cannot be estimated. The test is conditional on its being estimable, and stays valid.",
-        ]
-    histogram = replace(counts.histogram, weights=counts.histogram.weights / (counts.usable or 1))
-    pvalues, adjusted = counts.pvalues(sampled=sampled)
-    error = 0.0 if sampled else 1e-13 * float(pvalues[0])
-    return _Finding(pvalues, adjusted, error, counts.not_estimable, histogram, draws, notes)
-
-
-def _members(statistic: Statistic, found: _Finding) -> pd.DataFrame:
+def _members(statistic: Statistic, found: Finding) -> pd.DataFrame:
     members = statistic.members
     rows = slice(1, None) if len(members) > 1 else slice(len(members))
     columns = {"estimate": list(members.values()), "statistic": statistic.observed[rows], "p": found.pvalues[rows]}
@@ -198,7 +110,7 @@ def _facts(
     if model is not None:
         facts = {"Formula": formula, "Visits": len(model.rows), "Patients": len(model.patients)}
     if count is not None:
-        bounded = count > 100 * MAX_ENUMERATED and reference.width > reference.visits
+        bounded = count > MAX_MERGED and reference.width > reference.visits
         facts["Allocations"] = ("at most " if bounded else "") + describe_count(count)
     return facts
 

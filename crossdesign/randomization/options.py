@@ -1,0 +1,38 @@
+"""The keywords of a randomization test, checked once."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from ..arguments import check_choice, check_count, check_seed
+from ..formula.engines import ENGINES
+from .tally import ALTERNATIVES
+
+
+@dataclass(frozen=True)
+class Options:
+    """How to run a test. The fields are the keywords of ``permutation_test``."""
+
+    statistic: str | Callable[[pd.DataFrame], Any] = "estimate"
+    contrast: str | None = None
+    method: str = "auto"
+    draws: int | None = None
+    alternative: str = "two-sided"
+    seed: int | None = None
+    batch_size: int | None = None
+    workers: int = 1
+    progress: bool | None = False
+    engine: str = "formulaic"
+
+    def __post_init__(self) -> None:
+        check_choice("method", self.method, ("auto", "exact", "monte-carlo"))
+        check_choice("alternative", self.alternative, ALTERNATIVES)
+        check_choice("engine", self.engine, ENGINES)
+        for name in ("draws", "batch_size", "workers"):
+            if getattr(self, name) is not None or name == "workers":
+                object.__setattr__(self, name, check_count(name, getattr(self, name)))
+        object.__setattr__(self, "seed", check_seed(self.seed))
