@@ -49,7 +49,8 @@ class GeneralizedFits(DesignCore):
             The sandwich. "mancl-derouen" uses t on one fewer df than there are patients, and is the default because
             it holds its size best with few of them. "cr2" is clubSandwich's, with Satterthwaite df: prefer it for a
             term that only some patients inform. "robust" is the plain sandwich with z, as in geepack and the paper;
-            with few patients it rejects a true null far too often.
+            with few patients it rejects a true null far too often. All three do so for a gamma response whose mean
+            differs several-fold between a few patients: check that case with `permutation_test`.
         engine : {"formulaic", "patsy"}
             The library that codes the terms. The results are the same.
 
@@ -68,7 +69,8 @@ class GeneralizedFits(DesignCore):
         -----
         CrossdesignWarning
             If only nuisance terms are separated, and their visits are left out; if they rest on one patient, and get
-            no standard error; if the correlation is held at its limit; or if only a few patients inform a contrast.
+            no standard error; if an impossible estimate of the correlation is replaced; or if only a few patients
+            inform a contrast.
 
         Notes
         -----

@@ -15,7 +15,7 @@ from ..display.noted import NotedFrame, noted
 from ..display.summary import Summarised, Summary
 from ..display.table import Table
 from ..errors import DataError, DesignError, NotEstimableError
-from ..formula.estimands import interaction_note, treatment_contrasts
+from ..formula.estimands import interaction_note, treatment_contrasts, treatment_effects
 from ..formula.matrices import Model
 from ..layout.labels import treatment_pairs
 from .gee.options import GeeOptions
@@ -223,8 +223,18 @@ def fit_two_part(model: Model, options: GeeOptions) -> TwoPartResult:
         amount = gamma.solve(model, positive)
         same = len(above.patients) == len(model.patients) and np.array_equal(above.x, model.x[positive])
         size = fit_gee(above, gamma, solution=amount if same else None)
-    under = (model.encoding.with_treatment(k)[:, model.x_columns] for k in range(len(model.trial.treatments)))
-    return TwoPartResult(occurrence, size, model, overall_means(chance, amount, model.x, under))
+    return TwoPartResult(occurrence, size, model, overall_means(chance, amount, model.x, _under_each_treatment(model)))
+
+
+def _under_each_treatment(model: Model) -> Iterator[Floats]:
+    """``model.x``, were every visit given each treatment in turn."""
+    direct = [term for term in model.formula.terms if term.is_direct]
+    if all(term.name in ("trt", "C(trt)", "trt_code") for term in direct):
+        # These columns depend on nothing else, so the formula need not run again.
+        effects = treatment_effects(model)[:, model.kept]
+        varies = np.isin(model.kept, np.concatenate([model.term_columns[term] for term in direct]))
+        return (np.where(varies, effect, model.x) for effect in effects)
+    return (model.encoding.with_treatment(k)[:, model.x_columns] for k in range(len(model.trial.treatments)))
 
 
 def _occurrence_model(model: Model) -> Model:

@@ -27,7 +27,8 @@ STRUCTURES = {
 }
 LARGE = """
 import time, crossdesign as cd
-outcome = cd.TwoPartOutcome(cd.BinaryOutcome({"A": 0.5, "B": 0.6}, patient_sd=0.5), cd.GammaOutcome({"A": 9, "B": 12}, 2))
+occurrence = cd.BinaryOutcome({"A": 0.5, "B": 0.6}, patient_sd=0.5)
+outcome = cd.TwoPartOutcome(occurrence, cd.GammaOutcome({"A": 9, "B": 12}, 2))
 trial = cd.CrossoverDesign.generate({"MWF": PATIENTS}, weeks=52, seed=1).simulate(outcome, seed=1)
 cd.datasets.simulated_haemodialysis().fit_two_part("y ~ trt")
 start = time.perf_counter()

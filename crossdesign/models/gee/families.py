@@ -1,38 +1,26 @@
-"""The four families, on statsmodels' links and variance functions."""
+"""The four families. statsmodels' own clip the mean and cost as much as the rest of an iteration."""
 
 from __future__ import annotations
 
-from functools import cache
-from typing import Any
-
 import numpy as np
+import scipy
 
 from ...arrays import Floats
 
 LINKS = {"binomial": "logit", "gamma": "log", "poisson": "log", "gaussian": "identity"}
 
 
-@cache
-def _statsmodels_family(family: str) -> Any:
-    from statsmodels.genmod import families
-
-    # Gamma() alone would take the inverse link.
-    gamma = families.Gamma(families.links.Log())
-    known = {"binomial": families.Binomial(), "poisson": families.Poisson(), "gaussian": families.Gaussian()}
-    return (known | {"gamma": gamma})[family]
-
-
-def mean_and_slope(family: str, predictor: Floats) -> tuple[Floats, Floats]:
-    """The mean, and its derivative in the linear predictor."""
-    link = _statsmodels_family(family).link
-    if family != "gaussian":
-        predictor = np.minimum(np.maximum(predictor, -300), 300)
-    return link.inverse(predictor), link.inverse_deriv(predictor)
-
-
-def standard_deviation(family: str, mean: Floats) -> Floats:
-    """The root of the variance function."""
-    return np.sqrt(_statsmodels_family(family).variance(mean))
+def moments(family: str, predictor: Floats) -> tuple[Floats, Floats, Floats]:
+    """The mean, its derivative in the linear predictor, and the root of the variance function."""
+    if family == "gaussian":
+        return predictor, np.ones(len(predictor)), np.ones(len(predictor))
+    predictor = np.minimum(np.maximum(predictor, -300), 300)
+    if family == "binomial":
+        mean = scipy.special.expit(predictor)
+        slope = mean * scipy.special.expit(-predictor)
+        return mean, slope, np.sqrt(slope)
+    mean = np.exp(predictor)
+    return mean, mean, mean if family == "gamma" else np.sqrt(mean)
 
 
 def starting_predictor(family: str, y: Floats) -> Floats:

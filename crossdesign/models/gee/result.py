@@ -17,7 +17,7 @@ from ...formula.matrices import Model, build_model
 from ..responses import check_response, response_name
 from ..result import FitResult
 from ..separation import describe_separation, separation_caution, separation_error
-from .families import LINKS, standard_deviation
+from .families import LINKS, moments
 from .options import GeeOptions
 from .sandwich import Sandwich
 from .solver import SeparationError, Solution
@@ -89,7 +89,7 @@ class GEEResult(FitResult):
         return fit_gee(model, self._options)
 
     def _scaled_residuals(self) -> Floats:
-        return (self._model.y - self._fitted) / standard_deviation(self.family, self._fitted)
+        return (self._model.y - self._fitted) / moments(self.family, self._model.x @ self._estimates)[2]
 
     def _working_correlation(self) -> str:
         name = _CORRELATION_NAMES.get(self.corr, self.corr)
@@ -212,10 +212,11 @@ def _cautions(model: Model, solution: Solution, labels: list[str], rows: Floats)
     if (agreed := covariance.vanishes(each) & ~resting.any(axis=1)).any():
         cautions.append(f"No standard error is given for {listing(names[agreed])}: the patients agree exactly.")
     cautions += _overstated(covariance, labels, rows)
-    if solution.rho_held:
+    if solution.rho_replaced:
         cautions.append(
-            f"The working correlation was held at {solution.rho:.3f}, because its estimate is at or past the edge of "
-            'what is possible. Compare the result with corr="independence".'
+            "The estimate of the working correlation is at or past the edge of what is possible, so "
+            f"{solution.rho:g} is used instead. That affects only precision. To choose a value, give one, as in "
+            "corr=Exchangeable(0.8)."
         )
     if len(model.patients) < _FEW_PATIENTS:
         cautions.append(

@@ -5,12 +5,14 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 
 from ...arguments import counted
 from ...arrays import Bools, Floats, Ints
 from ...errors import NotEstimableError
+from ...linalg import group_starts
 from ..separation import ColumnSpace, column_space, separated_rows
-from .families import mean_and_slope, pull, standard_deviation, starting_predictor
+from .families import moments, pull, starting_predictor
 from .sandwich import Sandwich, build_sandwich
 from .working import STRUCTURES, Independence
 
@@ -19,6 +21,7 @@ DEFAULT_COV_TYPE = "mancl-derouen"
 FEWEST_PATIENTS = 3
 _MOST_ITERATIONS = 200
 _TOLERANCE = 1e-8
+_ROUGH = 0.1
 # Under separation each step moves the predictor by about 1, while a finite fit has settled by now.
 _ITERATIONS_BEFORE_SUSPICION = 12
 
@@ -32,15 +35,15 @@ class Solution:
     """A solved GEE.
 
     `separated` marks the rows that are fitted perfectly in the limit and so take no part. Only functions of
-    `estimates` that ``space.determines`` have a meaning. `rho_held` says that the estimate of the correlation lay
-    beyond its limits.
+    `estimates` that ``space.determines`` have a meaning. `rho_replaced` says that the estimate of the correlation
+    reached its limits, and `rho` was used instead.
     """
 
     estimates: Floats
     covariance: Sandwich
     fitted: Floats
     rho: float
-    rho_held: bool
+    rho_replaced: bool
     scale: float
     separated: Bools
     space: ColumnSpace
@@ -80,12 +83,13 @@ def solve_gee(
     """
     separated = np.zeros(len(y), dtype=bool)
     _check_patients(groups)
-    if np.ptp(y) == 0 and pull(family, y).any():
+    pulls = pull(family, y)
+    if y.min() == y.max() and pulls.any():
         raise SeparationError(f"Separation: the response is {y[0]:g} at every visit.")
     equations = _Equations(x, y, family)
-    start, settled = equations.iterate(equations.start(), most=_ITERATIONS_BEFORE_SUSPICION, tolerance=1e-3)
-    if not settled and pull(family, y).any():
-        separated = separated_rows(equations.x, pull(family, y))
+    start, settled = equations.iterate(equations.start(), most=_ITERATIONS_BEFORE_SUSPICION, tolerance=_ROUGH)
+    if not settled and pulls.any():
+        separated = separated_rows(equations.x, pulls)
         if separated.all():
             raise SeparationError("Complete separation: the model predicts every response perfectly.")
         if separated.any():
@@ -94,15 +98,21 @@ def solve_gee(
             equations = _Equations(x[~separated], y[~separated], family)
             start = equations.start()
     if not settled:
-        start, _ = equations.iterate(start, tolerance=1e-3)
-    patients, groups = np.unique(groups, return_inverse=True)
-    working = STRUCTURES[corr](groups, times)
+        start, _ = equations.iterate(start, tolerance=_ROUGH)
+    patients = groups[group_starts(groups)]
+    working = STRUCTURES[corr](np.searchsorted(patients, groups), times)
     coefficients, settled = equations.iterate(start, working, rho)
+    columns, mean, spread = equations.pearson(coefficients)
+    used = equations.correlation(columns, working, rho)
+    impossible = rho is None and used in working.limits
+    # So near a singular matrix the equations can have a wild root, unless they are linear and differences dominate.
+    if impossible and not (family == "gaussian" and used > 0):
+        used = 0.0
+        coefficients, settled = equations.iterate(start, working, used)
+        columns, mean, spread = equations.pearson(coefficients)
     if not settled:
         remedy = "Remove a term" if corr == "independence" else 'Use corr="independence", or remove a term'
         raise NotEstimableError(f"The GEE did not converge, with the {corr} working correlation. {remedy}.")
-    columns, mean, spread = equations.pearson(coefficients)
-    used = equations.correlation(columns, working, rho)
     residual_df = len(columns) - len(coefficients)
     scale = float(columns[:, -1] @ columns[:, -1]) / residual_df
     transform = equations.space.transform
@@ -111,12 +121,11 @@ def solve_gee(
     )
     fitted = y.astype(float)
     fitted[~separated] = mean
-    held = rho is None and used in working.limits
-    return Solution(transform @ coefficients, covariance, fitted, used, held, scale, separated, equations.space)
+    return Solution(transform @ coefficients, covariance, fitted, used, impossible, scale, separated, equations.space)
 
 
 def _check_patients(groups: Ints, which: str = "") -> None:
-    count = np.count_nonzero(np.diff(groups)) + bool(len(groups))
+    count = np.count_nonzero(groups[1:] != groups[:-1]) + bool(len(groups))
     if count < FEWEST_PATIENTS:
         raise NotEstimableError(
             f"Too few clusters: a GEE takes its standard errors from the differences between patients, and only "
@@ -130,7 +139,7 @@ class _Equations:
 
     def __init__(self, x: Floats, y: Floats, family: str) -> None:
         self.space = column_space(x)
-        self.x, self.y, self.family = x @ self.space.transform, y, family
+        self.x, self.y, self.family = np.asfortranarray(x @ self.space.transform), y, family
         if not 0 < self.x.shape[1] < len(y):
             raise NotEstimableError(
                 f"{counted(len(y), 'visit')} cannot give standard errors for {counted(self.x.shape[1], 'parameter')}, "
@@ -144,9 +153,8 @@ class _Equations:
 
     def pearson(self, coefficients: Floats) -> tuple[Floats, Floats, Floats]:
         """The derivative of the mean and then the residuals, both over the SD; the mean; and the SD."""
-        mean, slope = mean_and_slope(self.family, self.x @ coefficients)
-        spread = standard_deviation(self.family, mean)
-        columns = np.empty((len(mean), len(coefficients) + 1))
+        mean, slope, spread = moments(self.family, self.x @ coefficients)
+        columns = np.empty((len(mean), len(coefficients) + 1), order="F")
         np.multiply(self.x, (slope / spread)[:, None], out=columns[:, :-1])
         np.divide(self.y - mean, spread, out=columns[:, -1])
         return columns, mean, spread
@@ -180,19 +188,17 @@ class _Equations:
             if working is not None:
                 columns = working.whiten(columns, self.correlation(columns, working, rho))
             products = columns.T @ columns
-            try:
-                step = np.linalg.solve(products[:-1, :-1], products[:-1, -1])
-            except np.linalg.LinAlgError:
-                break
+            _, step, singular = scipy.linalg.lapack.dposv(products[:-1, :-1], products[:-1, -1])
             length = float(np.abs(self.x @ step).max())
+            if singular or not length < np.inf:
+                break
             if length <= tolerance * self.unit:
                 return coefficients + step, True
-            if not np.isfinite(length):
-                break
             # A step that undoes much of the last one is an oscillation, which shorter steps cure.
-            if step @ previous < -0.5 * (previous @ previous):
+            overlap, half = step @ previous, 0.5 * (previous @ previous)
+            if overlap < -half:
                 damping /= 2
-            elif step @ previous > 0.5 * (previous @ previous):
+            elif overlap > half:
                 damping = min(1.0, 1.5 * damping)
             coefficients, previous = coefficients + min(damping, longest / length) * step, step
         return coefficients, False

@@ -45,18 +45,22 @@ class Equicorrelation(Independence):
     @cached_property
     def limits(self) -> tuple[float, float]:
         """The range in which an estimate is held."""
-        return (_SMALLEST_EIGENVALUE - 1) / max(self.sizes.max() - 1, 1), _LARGEST
+        return (_SMALLEST_EIGENVALUE - 1) / max(int(self.sizes.max()) - 1, 1), _LARGEST
+
+    @cached_property
+    def _pairs(self) -> int:
+        return max(int(self.sizes @ (self.sizes - 1)), 1)
 
     def estimate(self, residuals: Floats) -> float:
         """The mean product over all pairs of a patient's visits."""
         totals = np.add.reduceat(residuals, self.starts)
-        return float(totals @ totals - len(residuals)) / max(self.sizes @ self.sizes - len(residuals), 1)
+        return (float(totals @ totals) - len(residuals)) / self._pairs
 
     def whiten(self, columns: Floats, rho: float) -> Floats:
         """L^-1 times the columns, where L is the symmetric root."""
         within, between = (1 - rho) ** -0.5, (1 + (self.sizes - 1) * rho) ** -0.5
-        shifts = np.add.reduceat(columns, self.starts) * ((between - within) / self.sizes)[:, None]
-        return within * columns + np.repeat(shifts, self.sizes, axis=0)
+        shifts = np.add.reduceat(columns.T, self.starts, axis=1) * ((between - within) / self.sizes)
+        return within * columns + shifts.repeat(self.sizes, axis=1).T
 
     def roots(self, rows: Ints, real: Bools, rho: float) -> Floats:
         """L for each patient of a padded batch. Entries in the padding are arbitrary."""

@@ -64,18 +64,18 @@ def test_units_row_order_and_a_constant_covariate_do_not_matter():
 
 
 def test_separation_that_only_conditioning_shows():
-    with pytest.raises(cd.NotEstimableError, match="Separation.*y is 0 at every visit with trt = A"):
+    with pytest.raises(cd.NotEstimableError, match=r"Separation.*y is 0 at every visit with trt = A"):
         from_sequences(["AB"] * 6, [0, 1] * 3 + [1, 1] * 2 + [0, 0]).fit_conditional("y ~ trt")
 
 
 def test_quasi_separation_in_treatment():
-    with pytest.raises(cd.NotEstimableError, match="Separation.*trt = C"):
+    with pytest.raises(cd.NotEstimableError, match=r"Separation.*trt = C"):
         design(y=where_observed(lambda f: f["trt"] == "C", 1, "binomial")).fit_conditional("y ~ trt + dose")
 
 
 def test_separation_in_a_nuisance_level_leaves_the_contrast():
     frame, inside = simulated().assign(block=lambda f: f["period"] % 4), lambda f: f["block"] == 0
-    with pytest.warns(cd.CrossdesignWarning, match="Separation.*block = 0"):
+    with pytest.warns(cd.CrossdesignWarning, match=r"Separation.*block = 0"):
         fit = design(frame, y=where_observed(inside, 0, "binomial")).fit_conditional("y ~ trt + C(block)")
     rest = design(frame, y=where_observed(inside, np.nan, "binomial")).fit_conditional("y ~ trt + C(block)")
     assert fit.contrasts().to_numpy() == approx(rest.contrasts().to_numpy())

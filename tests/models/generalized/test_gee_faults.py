@@ -122,16 +122,25 @@ def test_non_convergence(monkeypatch):
         TRIAL.fit_gee("binomial ~ trt + dose", "binomial")
 
 
-def test_an_impossible_correlation_is_held_and_named():
+def test_an_impossible_correlation_is_replaced_and_named():
     noise = np.random.default_rng(2).normal(0, 0.1, 22)
     trial = from_sequences(["AB", "BA"] * 4 + ["ABABAB"], np.r_[[3, -3] * 8, [0] * 6] + noise)
-    with pytest.warns(cd.CrossdesignWarning, match="held at -0.190"):
-        assert trial.fit_gee("y ~ trt", "gaussian", cov_type="cr2").rho > -1 / 5
+    with pytest.warns(cd.CrossdesignWarning, match="so 0 is used instead"):
+        fit = trial.fit_gee("y ~ trt", "gaussian", cov_type="cr2")
+    want = trial.fit_gee("y ~ trt", "gaussian", corr="independence", cov_type="cr2")
+    assert fit.contrasts().to_numpy() == approx(want.contrasts().to_numpy())
+
+
+@pytest.mark.parametrize("family, rho", [("gamma", 0), ("gaussian", 0.999)])
+def test_a_correlation_above_one(family, rho):
+    y = [9, 9.5, 1, 1.2, 10, 9, 1.5, 1, 8, 9, 1, 2] + [5, np.nan, 5.2, np.nan] * 3
+    with pytest.warns(cd.CrossdesignWarning, match="used instead"):
+        assert from_sequences(["AB", "BA"] * 6, y).fit_gee("y ~ trt", family, cov_type="cr2").rho == rho
 
 
 @pytest.mark.parametrize("term", ["C(patient)", "patient", "(1|patient)", "(trt|patient)", "trt:C(patient)"])
 def test_patient_terms_are_refused(term):
-    with pytest.raises(cd.FormulaError, match="patient.*Remove that term"):
+    with pytest.raises(cd.FormulaError, match=r"patient.*Remove that term"):
         TRIAL.fit_gee(f"binomial ~ trt + {term}", "binomial")
 
 
@@ -152,8 +161,14 @@ def test_bad_responses(response, family, message):
 
 @pytest.mark.parametrize(
     "options",
-    [{"family": "logit"}, {"corr": "ar2"}, {"corr": 0.3}, {"cov_type": "hc3"}, {"corr": "ar1-day"}]
-    + [{"corr": cd.Exchangeable(-0.5)}],
+    [
+        {"family": "logit"},
+        {"corr": "ar2"},
+        {"corr": 0.3},
+        {"cov_type": "hc3"},
+        {"corr": "ar1-day"},
+        {"corr": cd.Exchangeable(-0.5)},
+    ],
 )
 def test_bad_options(options):
     with pytest.raises(cd.DesignError):

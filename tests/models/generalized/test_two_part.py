@@ -70,6 +70,19 @@ def test_overall_contrasts_and_joint_test_match_dense_matrices(cov_type):
         assert df == 8 if cov_type == "mancl-derouen" else 6 < df < 8
 
 
+def test_the_coding_of_treatment_does_not_matter():
+    want = TRIAL.fit_two_part("y ~ trt + dose").contrasts().to_numpy()
+    for formula in ("y ~ 0 + trt + dose", "y ~ dose + C(trt, Sum)"):
+        assert TRIAL.fit_two_part(formula).contrasts().to_numpy() == approx(want)
+
+
+def test_an_interaction_is_averaged_over_the_visits():
+    fit, given = TRIAL.fit_two_part("y ~ trt * dose + carry(trt)"), SEEN.assign(trt="C")
+    given["previous_trt"] = TRIAL.to_frame().groupby("patient", observed=True)["trt"].shift()
+    want = np.mean(fit.occurrence.predict(given) * fit.size.predict(given))
+    assert fit.means().loc["C", "estimate"] == approx(want)
+
+
 def test_units_and_row_order_do_not_matter():
     changed = design(simulated().sample(frac=1, random_state=1), y=lambda f: f["y"] * 1e-8)
     got, want = (each.fit_two_part("y ~ trt + dose", cov_type="cr2") for each in (changed, TRIAL))
@@ -83,7 +96,7 @@ def test_units_and_row_order_do_not_matter():
 @pytest.mark.parametrize("value", [0, 3.5])
 def test_a_level_that_is_always_or_never_zero_still_counts_in_the_mean(value):
     trial = design(block=lambda f: f["period"] % 4, y=where_observed(lambda f: f["block"] == 0, value, "y"))
-    with pytest.warns(cd.CrossdesignWarning, match="Separation.*block = 0"):
+    with pytest.warns(cd.CrossdesignWarning, match=r"Separation.*block = 0"):
         fit = trial.fit_two_part("y ~ trt + C(block)", corr="independence")
     seen = trial.to_frame().dropna(subset="y").assign(trt="B")
     rest, block = seen[seen["block"] > 0], seen[seen["block"] == 0]
