@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Self
 
 import numpy as np
@@ -13,6 +15,9 @@ from ..outcomes.base import Outcome
 from ..outcomes.sampling import Sampler
 from ..planning.goals import equivalence, superiority
 from ..planning.precision import Assumptions, design_power
+from ..planning.simulation.analysis import AnalysisLike
+from ..planning.simulation.result import PowerStudy
+from ..planning.simulation.study import Settings, run_study, warn_of_total_failure
 from .core import DesignCore
 
 
@@ -155,3 +160,79 @@ class Planning(DesignCore):
             f"{start} with seed {seed}: {outcome.describe()}.",
         )
         return self._with_trial(replace(trial.with_columns({"y": y}), notes=notes))
+
+    def simulate_power(
+        self,
+        outcome: Outcome,
+        analyses: AnalysisLike | Sequence[AnalysisLike] | Mapping[str, AnalysisLike] | None = None,
+        *,
+        runs: int = 1000,
+        alpha: float = 0.05,
+        contrast: str | None = None,
+        null: Outcome | bool = True,
+        seed: int | None = None,
+        workers: int | None = None,
+        progress: bool | None = None,
+    ) -> PowerStudy:
+        """The power, size, bias and coverage of some analyses, side by side on the same simulated trials.
+
+        Each run draws a new allocation by the design's scheme, and then outcomes. A design with no scheme keeps
+        its allocation.
+
+        Parameters
+        ----------
+        outcome : NormalOutcome, BinaryOutcome, GammaOutcome, CountOutcome or TwoPartOutcome
+            The model that ``y`` is drawn from.
+        analyses : mapping, list or one analysis, optional
+            Each is an `Analysis`, a formula for `fit`, or a function of the simulated trial. A mapping names them.
+            The default is least squares on the design's default model.
+        runs : int
+            The trials to simulate. With 1,000, a power of 0.8 has a Monte Carlo standard error of 0.013.
+        alpha : float
+            The level of the tests; intervals have confidence 1 - alpha.
+        contrast : str, optional
+            With more than two treatments, the one pair to report, such as ``"C - A"``.
+        null : bool or an outcome model
+            Size is found from as many runs again, in which every treatment has the reference's values and none
+            carries over. False skips them. An outcome gives a null of your own, such as one with carryover.
+        seed : int, optional
+            One seed gives the same results on any number of workers, and more runs extend fewer. With none, one
+            is drawn and kept as the result's ``.seed``.
+        workers : int, optional
+            The processes to use, or -1 for one on each core. The default is one, or whatever
+            ``joblib.parallel_config`` has set, which may be a Dask cluster.
+        progress : bool, optional
+            By default a bar appears on long work, in a terminal or notebook.
+
+        Returns
+        -------
+        PowerStudy
+
+        Notes
+        -----
+        A true value is the direct effect of treatment with no carryover, on the scale of the analysis, and is found
+        by numerical integration. It is a difference in the mean response for linear models; a log ratio of means or
+        a log odds ratio over all patients for a GEE, adjusted for the formula's other terms; and a log odds ratio
+        given the patient for a conditional fit. Where there is none, bias and coverage are left blank.
+
+        A share p of n runs has the Monte Carlo standard error sqrt(p (1 - p) / n).
+
+        Examples
+        --------
+        >>> design = cd.CrossoverDesign.generate({"MWF": 4, "MF": 2}, weeks=10, seed=1)
+        >>> study = design.simulate_power(cd.NormalOutcome({"A": 20, "B": 30}, sigma=22), runs=4000, seed=1)
+        >>> power, error = study.table[["power", "power_se"]].iloc[0]
+        >>> bool(abs(power - design.power(10, 22)) < 3 * error)
+        True
+        """
+        if analyses is None:
+            analyses = {"least squares": f"y ~ {self._formula_or_default(None)}"}
+        study = self._study(outcome, analyses, Settings(runs, alpha, contrast, null, seed, workers, progress))
+        warn_of_total_failure(study)
+        return study
+
+    def _study(self, outcome: Outcome, analyses: object, settings: Settings) -> PowerStudy:
+        # The design's seeds did not draw the simulated allocations.
+        provenance = replace(self._provenance, seeds=(None,) * len(self._provenance.seeds))
+        as_design = partial(self._make, provenance=provenance)
+        return run_study(self._trial, self.scheme, as_design, outcome, analyses, settings)

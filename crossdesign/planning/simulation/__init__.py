@@ -1,0 +1,1 @@
+"""Power by simulation: draw trials, analyse each, and sum up."""

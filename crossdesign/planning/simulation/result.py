@@ -1,0 +1,233 @@
+"""What a simulation found, with the Monte Carlo error of every figure."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from ...arguments import check_count
+from ...arrays import Bools, Floats
+from ...display.numbers import format_number, format_table
+from ...display.power_plot import plot_rejections
+from ...display.summary import Summarised, Summary
+from ...display.table import Table
+from ...errors import DesignError
+from .fast import FIELDS
+from .targets import Target
+from .trials import Trials
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@dataclass
+class Lost:
+    """The runs that failed for one cause, with the first of them and its message."""
+
+    first_run: int
+    message: str
+    runs: int = 0
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class PowerStudy(Summarised):
+    """The performance of some analyses, from `CrossoverDesign.simulate_power`.
+
+    Attributes
+    ----------
+    runs : int
+        The trials simulated under the outcome, and again under the null.
+    alpha : float
+        The level of the tests; intervals have confidence 1 - alpha.
+    seed : int
+        The seed that repeats the study.
+
+    Examples
+    --------
+    >>> design = cd.CrossoverDesign.generate({"MWF": 4, "MF": 2}, weeks=10, seed=1)
+    >>> outcome = cd.NormalOutcome({"A": 20, "B": 30}, sigma=22)
+    >>> study = design.simulate_power(outcome, {"least squares": "y ~ trt + C(patient)"}, seed=1)
+    >>> study.table[["contrast", "truth", "failed"]]
+                  contrast  truth  failed
+    analysis
+    least squares    B - A   10.0       0
+    """
+
+    runs: int
+    alpha: float
+    seed: int
+    _trials: Trials
+    _analyses: Mapping[str, str]
+    _rows: tuple[tuple[str, Target], ...]
+    _values: Floats
+    _lost: Mapping[tuple[int, int, str], Lost]
+
+    @property
+    def _names(self) -> list[str]:
+        return [f"{name}: {target.part}" if target.part else name for name, target in self._rows]
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """A row for each analysis, part and contrast, indexed by the analysis's name.
+
+        ``power`` and ``size`` are the shares of all runs with p <= alpha, so a failed fit is not significant.
+        ``truth`` is the value that ``scale`` describes, or NaN if there is none. ``bias`` and ``coverage`` are
+        over the runs that did not fail. Each of the four has its Monte Carlo standard error in a column ending
+        ``_se``. ``empirical_se`` is the SD of the estimates, and ``model_se`` the root mean square of their reported
+        errors. ``failed`` and ``null_failed`` count runs.
+        """
+        rows = []
+        for row, (_, target) in enumerate(self._rows):
+            estimate, se, p, lower, upper = self._values[0, :, row].T
+            null = self._values[1:, :, row, FIELDS.index("p")]
+            found: dict[str, Any] = {"contrast": target.contrast} | _share("power", p <= self.alpha)
+            if len(null):
+                found |= _share("size", null[0] <= self.alpha)
+            estimate, se = estimate[~np.isnan(estimate)], se[~np.isnan(se)]
+            spread = estimate.std(ddof=1) if len(estimate) > 1 else np.nan
+            bias = _mean(estimate) - target.truth
+            found |= {"truth": target.truth, "bias": bias}
+            found["bias_se"] = np.nan if np.isnan(bias) else spread / np.sqrt(len(estimate))
+            judged = ~(np.isnan(lower) | np.isnan(upper) | np.isnan(target.truth))
+            found |= _share("coverage", ((lower <= target.truth) & (target.truth <= upper))[judged])
+            found |= {"empirical_se": spread, "model_se": _mean(se**2) ** 0.5, "failed": np.isnan(p).sum()}
+            if len(null):
+                found["null_failed"] = np.isnan(null).sum()
+            rows.append(found | {"scale": target.meaning})
+        return pd.DataFrame(rows, pd.Index(self._names, name="analysis"))
+
+    @property
+    def failures(self) -> pd.DataFrame:
+        """The failed fits by analysis and cause: how many ``runs``, the ``first_run``, and its ``message``."""
+        names = self._names
+        rows = [
+            (names[row], self._rows[row][1].contrast, bool(scenario), cause, lost.runs, lost.first_run, lost.message)
+            for (scenario, row, cause), lost in sorted(
+                self._lost.items(), key=lambda item: (*item[0][:2], item[1].first_run)
+            )
+        ]
+        columns = ["analysis", "contrast", "null", "cause", "runs", "first_run", "message"]
+        return pd.DataFrame(rows, columns=columns).astype({"null": bool, "runs": int, "first_run": int})
+
+    def to_frame(self, *, null: bool = False) -> pd.DataFrame:
+        """Every run's ``estimate``, ``se``, ``p``, ``lower`` and ``upper``. ``p`` is NaN where the fit failed.
+
+        Examples
+        --------
+        >>> design = cd.CrossoverDesign.generate({"MWF": 4}, weeks=2, seed=1)
+        >>> design.simulate_power(cd.NormalOutcome({"A": 0, "B": 1}, 1), "y ~ trt", runs=50, seed=1).to_frame().shape
+        (50, 8)
+        """
+        labels = {
+            "run": np.repeat(np.arange(self.runs), len(self._rows)),
+            "analysis": np.tile(np.array(self._names, dtype=object), self.runs),
+            "contrast": np.tile(np.array([target.contrast for _, target in self._rows], dtype=object), self.runs),
+        }
+        values = self._values[self._scenario(null)].reshape(-1, len(FIELDS))
+        return pd.DataFrame(labels | dict(zip(FIELDS, values.T, strict=True)))
+
+    def trial(self, run: int, *, null: bool = False) -> Any:
+        """The simulated trial of one run, numbered from 0, as a `CrossoverDesign`: to look into a failure, say.
+
+        Examples
+        --------
+        >>> design = cd.CrossoverDesign.generate({"MWF": 4}, weeks=2, seed=1)
+        >>> study = design.simulate_power(cd.NormalOutcome({"A": 0, "B": 1}, 1), "y ~ trt", runs=50, seed=1)
+        >>> bool(np.isclose(study.trial(7).fit("y ~ trt").pvalues["trt[T.B]"], study.to_frame().loc[7, "p"]))
+        True
+        """
+        run = check_count("run", run, least=0)
+        if run >= self.runs:
+            raise DesignError(f"The runs are numbered from 0 to {self.runs - 1:,}, so there is no run {run:,}.")
+        trial = self._trials.one(next(self._trials.runs(self._scenario(null), run, run + 1)), 0)
+        return self._trials.as_design(replace(trial, notes=(f"y is simulated: run {run} with seed {self.seed}.",)))
+
+    def _scenario(self, null: bool) -> int:
+        if null and len(self._values) == 1:
+            raise DesignError("This study has no runs under the null. Run it with null=True.")
+        return int(bool(null))
+
+    def _labelled(self) -> pd.DataFrame:
+        """`table`, with the contrast in the name if there are several."""
+        table = self.table
+        if len(self._trials.trial.treatments) > 2:
+            names = [f"{name}, {contrast}".removesuffix(", ") for name, contrast in table["contrast"].items()]
+            table.index = pd.Index(names, name="analysis")
+        return table
+
+    def plot(self, *, ax: Axes | None = None) -> Axes:
+        """Each analysis's power and size, with their Monte Carlo limits.
+
+        Examples
+        --------
+        >>> design = cd.CrossoverDesign.generate({"MWF": 4}, weeks=2, seed=1)
+        >>> ax = design.simulate_power(cd.NormalOutcome({"A": 0, "B": 1}, 1), "y ~ trt", seed=1).plot()
+        """
+        return plot_rejections(self._labelled(), self.alpha, ax)
+
+    def summary(self) -> Summary:
+        """Power and size, bias and coverage, and the failures, with what each means."""
+        table, trials = self._labelled(), self._trials
+        facts = {"Runs": f"{self.runs:,}", "Seed": str(self.seed), "Level": f"{100 * self.alpha:g}%"}
+        facts["Visits"] = f"{len(trials.trial):,} scheduled, on {len(trials.trial.patients):,} patients"
+        for name, sampler in zip(("Outcome", "Null, for size"), trials.samplers, strict=False):
+            facts[name] = sampler.outcome.describe()
+        tests = {name: _with_error(table, name) for name in ("power", "size") if name in table}
+        tests |= {name.replace("_", " "): table[name] for name in ("failed", "null_failed") if name in table}
+        body: list[Table | str] = [Table(pd.DataFrame(tests, table.index), "Share of runs significant")]
+        judged = table[table["truth"].notna()]
+        if len(judged):
+            estimates = {"truth": list(map(format_number, judged["truth"]))}
+            estimates |= {name: _with_error(judged, name) for name in ("bias", "coverage")}
+            caption = f"Estimates and {100 * (1 - self.alpha):g}% intervals"
+            body.append(Table(pd.DataFrame(estimates, judged.index), caption))
+        scales = table[["scale"]].set_axis(self._names).rename_axis("analysis").rename(columns={"scale": "true value"})
+        body.append(Table(scales[~scales.index.duplicated()], "What is estimated"))
+        body += [
+            f"{name} failed in {runs:,} of the {'null ' * null}runs: {cause}."
+            for (name, null, cause), runs in self._causes().items()
+        ]
+        return Summary("Power by simulation", facts, body, self._notes())
+
+    def _causes(self) -> dict[tuple[str, bool, str], int]:
+        """Each analysis's failures, once for all its rows."""
+        counts: dict[tuple[str, bool, str], int] = {}
+        for (scenario, row, cause), lost in sorted(self._lost.items()):
+            key = self._rows[row][0], bool(scenario), cause
+            counts[key] = max(counts.get(key, 0), lost.runs)
+        return counts
+
+    def _notes(self) -> list[str]:
+        scheme, treatments = self._trials.scheme, self._trials.trial.treatments
+        allocation = "The design has no scheme, so every run kept its allocation and drew only the outcomes."
+        if scheme is not None:
+            allocation = f"Every run drew a new allocation. {scheme.describe()}"
+        contrasts = f"The contrast is {treatments[1]} - {treatments[0]}."
+        return [
+            "Monte Carlo standard errors are in brackets. A failed fit counts as not significant, and bias and "
+            "coverage are over the other runs. Warnings from single fits are not shown.",
+            f"{contrasts if len(treatments) == 2 else 'Tests are not adjusted for multiplicity.'} A true value is "
+            "the direct effect of treatment, with no carryover, over the visits expected to be measured.",
+            allocation,
+            *(f"{name} is {call}." for name, call in self._analyses.items() if name != call),
+        ]
+
+
+def _mean(values: Floats | Bools) -> float:
+    return float(values.mean()) if len(values) else np.nan
+
+
+def _share(name: str, events: Bools) -> dict[str, float]:
+    share = _mean(events)
+    return {name: share, f"{name}_se": (share * (1 - share) / max(len(events), 1)) ** 0.5}
+
+
+def _with_error(table: pd.DataFrame, name: str) -> list[str]:
+    """``0.812 (0.012)``."""
+    pairs = table[[name, f"{name}_se"]].set_axis(["estimate", "se"], axis=1)
+    cells = format_table(pairs) if name == "bias" else pairs.map("{:.3f}".format).to_numpy().tolist()
+    return ["" if np.isnan(value) else f"{shown} ({se})" for value, (shown, se) in zip(table[name], cells, strict=True)]

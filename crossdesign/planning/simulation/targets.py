@@ -1,0 +1,191 @@
+"""What each analysis estimates, and its true value under the outcome model."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from ...arguments import check_choice
+from ...arrays import Floats
+from ...errors import CrossdesignError, DesignError, FormulaError
+from ...formula.matrices import build_model
+from ...formula.parse import Formula, parse_formula
+from ...formula.variables import columns_used, response_values
+from ...layout.labels import treatment_pairs
+from ...layout.trial import Trial
+from ...models.gee.families import LINKS, moments
+from ...outcomes.base import Outcome
+from ...outcomes.families import BinaryOutcome
+from ...outcomes.truth import expected_values, treatment_effects
+from ...outcomes.two_part import TwoPartOutcome
+from ...outcomes.visits import chance_observed
+from .analysis import Analysis
+
+ALL_TREATMENTS = "all"
+TWO_PARTS = ("occurrence", "size", "overall")
+_TEST_ONLY = "none: a test with no estimate"
+
+
+@dataclass(frozen=True)
+class Target:
+    """One row of the results. `meaning` says what `truth` is or, if that is NaN, why there is none."""
+
+    part: str
+    contrast: str
+    meaning: str
+    truth: float = np.nan
+
+
+@dataclass(frozen=True, eq=False)
+class Response:
+    """A left-hand side that is a function of one visit's ``y`` and nothing else."""
+
+    trial: Trial
+    formula: Formula
+
+    @property
+    def name(self) -> str:
+        assert self.formula.response is not None
+        return self.formula.response.name
+
+    def __call__(self, y: Floats) -> Floats:
+        assert self.formula.response is not None
+        values = dict.fromkeys(self.formula.python_name("y"), pd.Series(y))
+        return response_values(self.trial, self.formula, self.formula.response, values, np.zeros(len(y), dtype=int))
+
+
+def simple_response(trial: Trial, formula: Formula) -> Response | None:
+    """The response, unless it looks at other columns or visits."""
+    columns = [] if formula.response is None else columns_used(trial, formula, (formula.response,))
+    if "y" not in map(trial.find, columns):
+        raise FormulaError(f"The simulated outcome is y, so {formula.text!r} must have y on its left-hand side.")
+    assert formula.response is not None
+    return Response(trial, formula) if columns == ["y"] and not formula.response.pooled() else None
+
+
+def analysis_targets(
+    analysis: Analysis, outcome: Outcome, trial: Trial, pairs: Mapping[str, tuple[int, int]]
+) -> list[Target]:
+    """The rows that an analysis gives, for `pairs` of treatments, on a trial that has a ``y``."""
+    if callable(analysis.method):
+        contrast = next(iter(pairs)) if len(pairs) == 1 else ""
+        found = [Target("", contrast, "none: give truth= to the Analysis")]
+    elif analysis.method == "permutation_test":
+        found = _test_targets(analysis, outcome, trial, pairs)
+    else:
+        found = _fit_targets(analysis, outcome, trial, pairs)
+    if analysis.truth is None:
+        return found
+    if len(found) > 1:
+        raise DesignError(
+            f"{analysis.describe()} has {len(found)} results, so one truth= cannot serve them all. Choose a "
+            "contrast=, or use a function that returns the one result."
+        )
+    return [replace(found[0], meaning="as given", truth=analysis.truth)]
+
+
+def _test_targets(
+    analysis: Analysis, outcome: Outcome, trial: Trial, pairs: Mapping[str, tuple[int, int]]
+) -> list[Target]:
+    statistic = analysis.options.get("statistic", "estimate")
+    if (own := analysis.options.get("contrast")) is not None:
+        every = treatment_pairs(trial.treatments)
+        pairs = {own: every[check_choice("contrast", own, every)]}
+    contrast = next(iter(pairs)) if len(pairs) == 1 and not callable(statistic) else ALL_TREATMENTS
+    if not callable(statistic):
+        found = _fit_targets(analysis, outcome, trial, pairs)
+        if len(pairs) == 1 and statistic in ("estimate", "score", "studentized"):
+            return found
+    shift = statistic == "ranks" and len(pairs) == 1
+    return [Target("", contrast, "none: its interval is for a constant shift" if shift else _TEST_ONLY)]
+
+
+def _fit_targets(
+    analysis: Analysis, outcome: Outcome, trial: Trial, pairs: Mapping[str, tuple[int, int]]
+) -> list[Target]:
+    assert analysis.formula is not None
+    response = simple_response(trial, parse_formula(analysis.formula))
+    parts = TWO_PARTS if analysis.method == "fit_two_part" else ("",)
+    found = []
+    for part in parts:
+        meaning, effects = _true_effects(analysis, part, outcome, response)
+        for name, (later, earlier) in pairs.items():
+            truth = np.nan if effects is None else effects[later] - effects[earlier]
+            if effects is not None and abs(truth) < 1e-12 * np.abs(effects).max():
+                truth = 0
+            found.append(Target(part, name, meaning, float(truth)))
+    return found + [Target("joint", ALL_TREATMENTS, _TEST_ONLY)] * (len(parts) > 1)
+
+
+def _true_effects(
+    analysis: Analysis, part: str, outcome: Outcome, response: Response | None
+) -> tuple[str, Floats | None]:
+    """What the contrasts mean, and a value for each treatment whose differences they are."""
+    if response is None:
+        return "none: the response uses other columns or visits", None
+    name, trial = response.name, response.trial
+    try:
+        if analysis.method == "fit_conditional":
+            return _conditional_effects(outcome, response)
+        means = expected_values(outcome, trial, None if name == "y" else response)
+        chances = expected_values(outcome, trial, lambda y: 1.0 * (response(y) > 0)) if part else np.ones_like(means)
+    except CrossdesignError:
+        return f"none: {name} is undefined for some values of y", None
+    weights = np.broadcast_to(chance_observed(outcome, trial), means.shape)
+    family = {"occurrence": "binomial", "size": "gamma", "overall": "poisson"}.get(part)
+    family = family or check_choice("family", analysis.options.get("family", "gaussian"), LINKS)
+    if part == "occurrence":
+        means, name = chances, f"{name} > 0"
+    elif part == "size":
+        means, weights, name = means / chances.clip(1e-300), weights * chances, f"{name} where above 0"
+    averages = (means * weights).sum(axis=1) / weights.sum(axis=1).clip(1e-300)
+    if family == "gaussian":
+        return f"difference in mean {name}", averages
+    if means.min() <= 0 or (family == "binomial" and means.max() >= 1 - 1e-12):
+        return f"none: the mean of {name} is outside the range of the {LINKS[family]} link", None
+    if family == "binomial":
+        return f"log odds ratio for {name}, over all patients", _adjusted(response, means, weights, family)
+    effects = np.log(averages) if part == "overall" else _adjusted(response, means, weights, family)
+    return f"log ratio of mean {name}", effects
+
+
+def _conditional_effects(outcome: Outcome, response: Response) -> tuple[str, Floats | None]:
+    two_part = isinstance(outcome, TwoPartOutcome)
+    if two_part or isinstance(outcome, BinaryOutcome):
+        zero, *above = response(np.r_[0, np.geomspace(1e-12, 1e12, 25)] if two_part else np.array([0.0, 1.0]))
+        if {zero, *above} == {0, 1} and np.ptp(above) == 0:
+            effects = treatment_effects(outcome, response.trial, "occurrence" if two_part else None)
+            return f"log odds ratio for {response.name}, given the patient", (1 - 2 * zero) * effects
+    return f"none: {response.name} does not follow a logistic model given the patient", None
+
+
+def _adjusted(response: Response, means: Floats, weights: Floats, family: str) -> Floats:
+    """The treatments' coefficients when the true means are fitted with the formula's other terms.
+
+    Every visit is counted under every treatment. An odds ratio depends on which other terms there are.
+    """
+    formula = response.formula
+    others = tuple(
+        t
+        for t in formula.terms
+        if t.factors and not t.uses_treatment and not t.variables & {"sequence", "patient", "y"}
+    )
+    intercept = parse_formula("1").terms
+    model = build_model(response.trial, replace(formula, terms=intercept + others), response=False)
+    count, nuisance = len(means), model.x[:, 1:] - model.x[:, 1:].mean(axis=0)
+    x = np.hstack(
+        [np.repeat(np.eye(count), len(nuisance), axis=0), np.tile(nuisance / nuisance.std(axis=0), (count, 1))]
+    )
+    y, weight = means[:, model.rows].ravel(), weights[:, model.rows].ravel()
+    predictor = np.log(y / (1 - y) if family == "binomial" else y)
+    for _ in range(100):
+        mean, slope, spread = moments(family, predictor)
+        root = np.sqrt(weight) * slope / spread
+        coefficients = np.linalg.lstsq(root[:, None] * x, root * (predictor + (y - mean) / slope))[0]
+        before, predictor = predictor, x @ coefficients
+        if np.abs(predictor - before).max() < 1e-11:
+            break
+    return coefficients[:count]
