@@ -1,3 +1,5 @@
 """Public names of one area."""
 
-__all__: list[str] = []
+from ..io.data_check import DataCheck
+
+__all__ = ["DataCheck"]

@@ -1,12 +1,85 @@
-"""Functions that make a design from a file."""
+"""Making a design from a file that holds a table."""
 
+from collections.abc import Mapping, Sequence
+from os import PathLike
 from typing import Any
 
-import pandas as pd
-
+from ..arrays import Label
+from ..io.tables import read_table
+from ..io.trials import trial_under_scheme
+from ..layout.intake.source import Options
+from ..layout.labels import check_treatments
+from ..schemes.base import Scheme
+from ..schemes.record import Provenance
 from .crossover import CrossoverDesign
 
 
-def read_trial(path: str, **keywords: Any) -> CrossoverDesign:
-    """`CrossoverDesign.from_frame` for a file."""
-    return CrossoverDesign.from_frame(pd.read_csv(path), **keywords)
+def read_trial(
+    path: str | PathLike[str],
+    *,
+    patient: str = "patient",
+    trt: str = "trt",
+    period: str | None = "period",
+    week: str | None = "week",
+    day: str | None = "day",
+    date: str | None = "date",
+    treatments: Sequence[Label] | None = None,
+    scheme: Scheme | None = None,
+    schedules: str | Sequence[str] | Mapping[Any, Any] | None = None,
+    span: str | int = "auto",
+    wide: Mapping[str, Sequence[str]] | bool | None = None,
+    dayfirst: bool | None = None,
+    decimal: str | None = None,
+    missing: Sequence[Label] | Label = (),
+    text: Sequence[str] | str = (),
+    sheet: str | int | None = None,
+    encoding: str | None = None,
+) -> CrossoverDesign:
+    """`CrossoverDesign.from_frame` for a CSV, TSV, xlsx, SAS (xpt, sas7bdat), Stata or SPSS file.
+
+    The format, encoding, separator and header line are found from the contents. Titles, remarks, empty rows, stray
+    case and spaces, decimal commas and the usual spellings of dates and of "missing" make no difference, and
+    `CrossoverDesign.check` lists what was tidied. Labels stay as typed: ``7`` is a number, and ``007`` and ``NA`` are
+    text. A column with stray text among its numbers, such as ``<0.5``, is kept as text, which formulas refuse.
+
+    Parameters
+    ----------
+    path : str or path
+        The file.
+    patient, trt, period, week, day, date, treatments, scheme, schedules, span, wide, dayfirst, decimal, missing, text
+        As in `CrossoverDesign.from_frame`.
+    sheet : str or int, optional
+        A workbook's sheet, by name or by position from 0. It is needed if several hold a trial's table.
+    encoding : str, optional
+        Such as ``"cp1250"``, if the letters of a file that is not Unicode come out wrong.
+
+    Raises
+    ------
+    DataError
+        For a file that is ambiguous, naming the keyword that settles it; for a faulty row, naming its line; and past
+        the limits of 1 GB, 5,000,000 rows or visits, 5,000 columns, 60,000,000 cells, 2,600 weeks or 20,000 periods.
+
+    Notes
+    -----
+    Stata's and SPSS's value labels name the patients, treatments and days. Other coded columns keep their numbers,
+    and one with three or more codes, all labelled, is a factor on the right of a formula.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> lines = ["Pilot study", "Patient;Period;Trt;y", "007;1;A;4,1", "007;2;B;n/a", "008;1;B;5,0", "008;2;a;4,4"]
+    >>> _ = Path("pilot.csv").write_text("\\n".join(lines))
+    >>> cd.read_trial("pilot.csv").to_frame()[["patient", "period", "trt", "y"]]
+      patient  period trt    y
+    0     007       1   A  4.1
+    1     007       2   B  NaN
+    2     008       1   B  5.0
+    3     008       2   A  4.4
+    """
+    names = {"patient": patient, "trt": trt, "period": period, "week": week, "day": day, "date": date}
+    labels = None if treatments is None else check_treatments(treatments)
+    options = Options(names, wide, dayfirst, decimal, missing, text)
+    source = read_table(path, options, sheet=sheet, encoding=encoding, treatments=labels or ())
+    trial, log = trial_under_scheme(source, scheme, treatments=labels, schedules=schedules, span=span)
+    log.warn()
+    return CrossoverDesign._make(trial, Provenance(scheme))

@@ -1,18 +1,22 @@
-"""Making a design from a table, and joining outcomes to it."""
+"""Making a design from a table, joining outcomes to it, and checking the data."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from os import PathLike
-from typing import Self
+from typing import Any, Self
 
 import pandas as pd
 
 from ..arrays import Label
 from ..errors import DataError
-from ..layout.table import trial_from_frame
-from ..layout.trial import BUILT_IN
-from ..schemes.base import Scheme, check_scheme
+from ..io.data_check import DataCheck, data_check
+from ..io.tables import read_table
+from ..io.trials import trial_under_scheme
+from ..layout.deviations import ALLOCATED
+from ..layout.intake.source import Options, frame_source
+from ..layout.joining import joined
+from ..schemes.base import Scheme
 from ..schemes.record import Provenance
 from .core import DesignCore
 
@@ -27,30 +31,191 @@ class Reading(DesignCore):
         *,
         patient: str = "patient",
         trt: str = "trt",
-        period: str = "period",
-        week: str = "week",
-        day: str = "day",
-        date: str = "date",
+        period: str | None = "period",
+        week: str | None = "week",
+        day: str | None = "day",
+        date: str | None = "date",
         treatments: Sequence[Label] | None = None,
         scheme: Scheme | None = None,
+        schedules: str | Sequence[str] | Mapping[Any, Any] | None = None,
+        span: str | int = "auto",
+        wide: Mapping[str, Sequence[str]] | bool | None = None,
+        dayfirst: bool | None = None,
+        decimal: str | None = None,
+        missing: Sequence[Label] | Label = (),
+        text: Sequence[str] | str = (),
     ) -> Self:
-        """A trial from a long table."""
-        names = {patient: "patient", trt: "trt", period: "period", week: "week", day: "day", date: "date"}
-        provenance = Provenance(None if scheme is None else check_scheme(scheme))
-        return cls._make(trial_from_frame(frame.rename(columns=names), treatments=treatments), provenance)
+        """A trial from a table with a row for each visit, or with a column for each period.
 
-    def with_outcomes(self, outcomes: pd.DataFrame | str | PathLike[str], *, recorded: str = "same_visit") -> Self:
-        """Join outcomes by patient and time."""
-        frame = outcomes if isinstance(outcomes, pd.DataFrame) else pd.read_csv(outcomes)
-        visits = self._trial.visits
-        keys = next(
-            (keys for keys in (["week", "day"], ["period"], ["date"], []) if set(keys) <= set(frame) & set(visits))
-        )
-        keys = ["patient", *keys]
-        new = [name for name in frame if name not in (*BUILT_IN, *keys)]
-        joined = visits[keys].astype(str).merge(frame[keys].astype(str).join(frame[new]), how="left", on=keys)
-        if len(joined) != len(visits):
-            raise DataError("A patient has two rows for one visit. Remove or merge one.")
-        if recorded == "next_visit":
-            joined = joined.groupby("patient")[new].shift(-1)
-        return self._with_trial(self._trial.with_columns({name: joined[name] for name in new}))
+        Other columns come along as outcomes and covariates. Whatever was tidied or inferred is listed by `check` and
+        under the printed design; a guess that could change a number is also a warning.
+
+        Parameters
+        ----------
+        frame : pandas.DataFrame
+            The rows may be in any order. Messages name them by position, from 0.
+        patient, trt, period, week, day, date : str
+            The columns, in any case. Time is `week` with `day` (a day's name) if the table has both, and otherwise
+            `period`, and otherwise `date`. None keeps a column from being used as the time. With no `trt` column,
+            the treatments are spelled out from ``sequence``.
+        treatments : list, optional
+            The labels, reference first; any other is then an error. By default they are sorted, or are in the
+            order of a categorical column.
+        scheme : Scheme, optional
+            How the trial was randomized.
+        schedules : str, list or mapping, optional
+            One weekly schedule for everyone; a list of those in use; or a mapping such as ``{"MF": [8, 9]}`` or
+            ``{8: "MF"}``. A ``schedule`` column can state changes week by week. Any not stated are inferred.
+        span : {"auto", "recorded", "trial"} or int
+            When each patient was meant to be in the trial. A scheduled visit in that time with no row counts as
+            missed, and its treatment is not known. "recorded" is from the patient's first row to the last, "trial"
+            is the whole trial, and a number is that many weeks or periods from the patient's first. See Notes.
+        wide : mapping or False, optional
+            Each variable's columns in period order, as in ``{"y": ["first", "second"]}``. Headers that differ only
+            in a number, such as ``y1`` and ``y2``, are recognised unless this is False.
+        dayfirst : bool, optional
+            Settles dates such as 03/04/2027, where no other date does.
+        decimal : {".", ","}, optional
+            Settles numbers such as 1,234, where no other number does.
+        missing : list, optional
+            Further codes for a missing value, such as -99 or "ND".
+        text : list of str, optional
+            Columns to keep exactly as typed.
+
+        Notes
+        -----
+        Weeks run from Monday to Sunday. Those inferred from dates count from the trial's first, while ``period``
+        counts each patient's own scheduled visits. A visit up to three days from an unfilled scheduled one takes its
+        ``week``, ``day`` and ``daytype``, and keeps its own ``date``.
+
+        With ``span="auto"`` a patient who leaves early has missed the rest of the usual length, which is the greatest
+        that a quarter of the patients reach, so that a randomization test redraws the whole planned schedule. A
+        patient whose first row is in the trial's first week was due from its first day; a later starter was not,
+        unless only that makes the allocation one that `scheme` could draw. Periods always count from 1.
+
+        A ``sequence`` or ``daytype`` column wins over the derived one, as do ``week`` and ``day`` in a trial with
+        only periods. Any other column that disagrees with the derived one, such as ``gap``, is kept as
+        ``gap_recorded``.
+
+        Examples
+        --------
+        >>> table = pd.DataFrame({"id": [1, 2], "sequence": ["AB", "BA"], "y1": [4.1, 5.0], "y2": [4.8, 4.4]})
+        >>> cd.CrossoverDesign.from_frame(table, patient="id").to_frame()[["patient", "period", "trt", "y"]]
+          patient  period trt    y
+        0       1       1   A  4.1
+        1       1       2   B  4.8
+        2       2       1   B  5.0
+        3       2       2   A  4.4
+        """
+        names = {"patient": patient, "trt": trt, "period": period, "week": week, "day": day, "date": date}
+        source = frame_source(frame, Options(names, wide, dayfirst, decimal, missing, text))
+        trial, log = trial_under_scheme(source, scheme, treatments=treatments, schedules=schedules, span=span)
+        log.warn()
+        return cls._make(trial, Provenance(scheme))
+
+    def with_outcomes(
+        self,
+        frame_or_path: pd.DataFrame | str | PathLike[str],
+        *,
+        recorded: str = "same_visit",
+        deviations: str | None = None,
+        start: Any = None,
+        existing: str = "update",
+        unmatched: str = "raise",
+        patient: str = "patient",
+        trt: str | None = "trt",
+        period: str | None = "period",
+        week: str | None = "week",
+        day: str | None = "day",
+        date: str | None = "date",
+        wide: Mapping[str, Sequence[str]] | bool | None = None,
+        dayfirst: bool | None = None,
+        decimal: str | None = None,
+        missing: Sequence[Label] | Label = (),
+        text: Sequence[str] | str = (),
+        sheet: str | int | None = None,
+        encoding: str | None = None,
+    ) -> Self:
+        """The design with a table's outcomes and covariates, joined by patient and time.
+
+        Parameters
+        ----------
+        frame_or_path : pandas.DataFrame or path
+            A table as `from_frame` or `read_trial` takes it, except that it needs no treatments. One with no times
+            and a row for each patient gives covariates for all of that patient's visits.
+        recorded : {"same_visit", "next_visit"}
+            With "next_visit" a row's values belong to the treatment at the scheduled visit before, as a clot weight
+            does. The last visit's outcome is then on a row for one more visit, after the design ends. A row's
+            ``trt`` and ``date`` stay with its own visit. Join covariates that do not move in a separate call.
+        deviations : {"as_randomized", "as_treated"}, optional
+            What to do where the table's ``trt`` differs from the allocation; with neither, an error lists them.
+            "as_randomized" keeps the allocation, and puts what was given in ``trt_given``. "as_treated" makes
+            ``trt`` what was given and keeps the allocation in ``trt_allocated``; the design then has no scheme,
+            because none drew those treatments.
+        start : date or mapping, optional
+            When the trial, or each patient, began, as in `allocation_list`. It is needed to match dates to a design
+            that has none, unless the dates cover the whole design.
+        existing : {"update", "replace"}
+            For a column that the design has already: "update" keeps old values where the table has none, and warns
+            of any that it changes; "replace" discards the old column.
+        unmatched : {"raise", "drop"}
+            For rows with values that match no visit. Dropped rows are noted.
+        patient, trt, period, week, day, date, wide, dayfirst, decimal, missing, text
+            As in `from_frame`.
+        sheet, encoding
+            As in `read_trial`.
+
+        Notes
+        -----
+        A row on an unscheduled day is matched to a visit up to three days away, if that is the only one left free
+        between the patient's neighbouring rows.
+
+        Examples
+        --------
+        >>> design = cd.CrossoverDesign.generate({"MF": 1}, weeks=2, seed=1)
+        >>> dates = ["2027-01-08", "2027-01-11", "2027-01-15", "2027-01-18"]
+        >>> weights = pd.DataFrame({"patient": 1, "date": dates, "y": [3.2, 0.0, 7.5, 1.1]})
+        >>> design.with_outcomes(weights, recorded="next_visit").to_frame()[["week", "day", "y"]]
+           week  day    y
+        0     1  Mon  3.2
+        1     1  Fri  0.0
+        2     2  Mon  7.5
+        3     2  Fri  1.1
+        """
+        names = {"patient": patient, "trt": trt, "period": period, "week": week, "day": day, "date": date}
+        options = Options(names, wide, dayfirst, decimal, missing, text)
+        if isinstance(frame_or_path, pd.DataFrame):
+            source = frame_source(frame_or_path, options)
+        elif isinstance(frame_or_path, str | PathLike):
+            source = read_table(frame_or_path, options, sheet=sheet, encoding=encoding, treatments=self.treatments)
+        else:
+            raise DataError(f"Give the outcomes as a DataFrame or a file's path, not a {type(frame_or_path).__name__}.")
+        choices = {"recorded": recorded, "existing": existing, "unmatched": unmatched}
+        trial = joined(self._trial, source, deviations=deviations, start=start, **choices)
+        source.log.warn()
+        if ALLOCATED in trial.visits:
+            return self._make(trial, Provenance(None, (None,) * len(self._provenance.seeds)))
+        return self._with_trial(trial)
+
+    def check(self, outcome: str | None = None, formula: str | None = None, *, engine: str = "formulaic") -> DataCheck:
+        """What was tidied, which visits were missed, where the treatment deviated, and the information that remains.
+
+        It shows no outcome values and no estimate, so it can be run while the trial is still going.
+
+        Parameters
+        ----------
+        outcome : str, optional
+            The column that is blank at a missed visit. The default is ``y``, or else the first column of numbers
+            that varies within patients.
+        formula : str, optional
+            The model for the information, as in `information`.
+        engine : {"formulaic", "patsy"}
+            The library that codes the terms.
+
+        Examples
+        --------
+        >>> check = cd.datasets.simulated_haemodialysis().check()
+        >>> len(check.missed), round(check.information_remaining, 2)
+        (16, 0.93)
+        """
+        return data_check(self._trial, self.scheme, outcome, self._formula_or_default(formula), engine)

@@ -1,0 +1,78 @@
+"""Single cells: stray characters, and the spellings of "missing". Each distinct cell is looked at once."""
+
+import re
+import unicodedata
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ...arrays import Bools, Ints
+from ...errors import DataError
+from ..labels import plain_label
+
+# These mean "missing" in any column but the patient's.
+MISSING_ANYWHERE = frozenset({".", "n/a", "#n/a", "#na", "n.a.", "nan", "nat", "<na>", "null", "#null!", "\\n"})
+# These mean it among numbers and dates, but could be labels.
+MISSING = MISSING_ANYWHERE | {"na", "n.a", "-", "--", "---", "–", "—", "?", "..", "missing", "missed", "unknown"}
+MISSING |= {"not done", "not recorded", "not available", "(blank)"}
+
+_INVISIBLE = re.compile("\x1b\\[[0-9;]*m|[\x00-\x08\x0e-\x1f\x7f\u00ad\u200b\u200e\u200f\u2060\ufeff]")
+_FULL_WIDTH = {0xFF01 + offset: 0x21 + offset for offset in range(94)} | {0x2212: "-"}
+
+
+def clean(text: str) -> str:
+    """Text without stray spaces or invisible characters, and with accents in one form."""
+    if not (text.isascii() and text.isprintable()):
+        text = unicodedata.normalize("NFC", _INVISIBLE.sub("", text))
+    # Exports put an apostrophe before text that a spreadsheet would take for a formula.
+    if text[:2] in ("'=", "'+", "'-", "'@"):
+        text = text[1:]
+    return " ".join(text.split())
+
+
+def narrow(text: str) -> str:
+    """Text with full-width digits and the typographic minus as ASCII."""
+    return text if text.isascii() else text.translate(_FULL_WIDTH)
+
+
+def spelling(value: Any) -> str:
+    """The text by which a label is matched, so that 7, 7.0 and "7" agree."""
+    return clean(str(plain_label(value)))
+
+
+def folded(name: Any) -> str:
+    """The text by which a header is matched, whatever its case and spaces."""
+    return spelling(name).casefold()
+
+
+def distinct(column: pd.Series, *, blank: Iterable[str] = ()) -> tuple[Ints, list[Any]]:
+    """Each row's number among the distinct cleaned cells; -1 if it is empty or, in any case, one of `blank`."""
+    try:
+        codes, cells = pd.factorize(column)
+    except TypeError as error:
+        raise DataError(f"The column {column.name!r} holds lists or the like. Give one value in each cell.") from error
+    blank = {"", *blank}
+    numbers: dict[Any, int] = {}
+    renumbered = np.full(len(cells) + 1, -1)
+    for position, cell in enumerate(cells.tolist()):
+        cell = clean(cell) if isinstance(cell, str) else cell
+        if (cell.casefold() if isinstance(cell, str) else spelling(cell)) not in blank:
+            renumbered[position] = numbers.setdefault(cell, len(numbers))
+    return renumbered[codes], list(numbers)
+
+
+def spread(values: Any, codes: Ints, blank: Any) -> Any:
+    """A value for each row, from one for each distinct cell."""
+    return np.append(values, blank)[codes] if len(values) else np.full(len(codes), blank)
+
+
+def is_blank(column: pd.Series, words: Iterable[str] = ()) -> Bools:
+    """Which cells are empty, or one of `words`."""
+    return column.isna().to_numpy() if column.dtype.kind in "biufMm" else distinct(column, blank=words)[0] < 0
+
+
+def stated_missing(missing: Iterable[Any]) -> frozenset[str]:
+    """The user's own codes for "missing", as they are matched."""
+    return frozenset(map(folded, missing))
