@@ -1,3 +1,5 @@
 """Public names of one area."""
 
-__all__: list[str] = []
+from ..models.side_by_side import compare_fits
+
+__all__ = ["compare_fits"]
