@@ -47,14 +47,24 @@ def format_table(frame: pd.DataFrame) -> list[list[str]]:
     """The cells row by row. An estimate and its limits are rounded as their standard error is."""
     has_se = "se" in frame and frame["se"].dtype.kind == "f"
     errors = frame["se"].tolist() if has_se else [math.nan] * len(frame)
-    columns = [
-        [_format_cell(name, value, se) for value, se in zip(column.tolist(), errors, strict=True)]
-        for name, column in frame.items()
-    ]
+    columns = []
+    for name, column in frame.items():
+        values = column.tolist()
+        decimals = _shared_decimals(values) if column.dtype.kind == "f" else None
+        columns.append([_format_cell(name, value, se, decimals) for value, se in zip(values, errors, strict=True)])
     return [list(row) for row in zip(*columns, strict=True)]
 
 
-def _format_cell(column: Any, value: Any, se: float) -> str:
+def _shared_decimals(values: list[Any]) -> int | None:
+    """Decimals that suit a whole column, or None if its values differ too much in size."""
+    sizes = [abs(value) for value in values if isinstance(value, float) and math.isfinite(value) and value]
+    if not sizes or not 1e-4 <= max(sizes) < 1e12 or max(sizes) > 1000 * min(sizes):
+        return None
+    most = max(_decimals(max(sizes), 4), _decimals(min(sizes), 2))
+    return next((fewer for fewer in range(most) if all(abs(round(v, fewer) - v) < 1e-9 * v for v in sizes)), most)
+
+
+def _format_cell(column: Any, value: Any, se: float, decimals: int | None) -> str:
     if not isinstance(value, float) or not math.isfinite(value):
         return format_value(value)
     if column == "p" or str(column).startswith("p_"):
@@ -65,7 +75,7 @@ def _format_cell(column: Any, value: Any, se: float) -> str:
         return f"{value:.1f}".removesuffix(".0")
     if column in _ROUNDED_LIKE_SE and 1e-6 <= se < 1e9 and abs(value) < 1e12:
         return f"{value:z.{_decimals(se, 3)}f}"
-    return format_number(value)
+    return format_number(value) if decimals is None else f"{value:z.{decimals}f}"
 
 
 def _decimals(value: float, digits: int) -> int:

@@ -15,7 +15,7 @@ import pandas as pd
 from ..arguments import listing
 from ..arrays import Floats, Ints, Label
 from ..errors import DesignError
-from ..layout.trial import UNKNOWN
+from ..layout.trial import BATCH, UNKNOWN
 from ..linalg import group_starts
 from .reference import MAX_ENUMERATED, Part, ReferenceSet, merge_equal
 from .stream import Stream
@@ -84,7 +84,7 @@ class Scheme(ABC):
 
     def _reference_set(self, visits: pd.DataFrame) -> ReferenceSet:
         """What the scheme could have given to these visits."""
-        blocks = patient_rows(visits) if self.per_patient else [np.arange(len(check_visits(visits)))]
+        blocks = patient_rows(visits) if self.per_patient else batch_rows(visits)
         return ReferenceSet([_OwnPart(self, visits.iloc[rows], rows) for rows in blocks], len(visits))
 
     def _allocate(self, visits: pd.DataFrame, stream: Stream) -> Ints:
@@ -131,6 +131,19 @@ def allocation_of(visits: pd.DataFrame) -> Ints:
 def patient_rows(visits: pd.DataFrame) -> list[Ints]:
     """The rows of each patient."""
     return np.split(np.arange(len(check_visits(visits))), group_starts(visits["patient"].array.codes)[1:])
+
+
+def batch_numbers(visits: pd.DataFrame) -> Ints:
+    """Each visit's recruitment batch, numbered from 0."""
+    if BATCH not in check_visits(visits):
+        return np.zeros(len(visits), dtype=int)
+    return pd.factorize(visits[BATCH], use_na_sentinel=False)[0]
+
+
+def batch_rows(visits: pd.DataFrame) -> list[Ints]:
+    """The rows of each recruitment batch."""
+    batch = batch_numbers(visits)
+    return [np.flatnonzero(batch == number) for number in range(batch.max() + 1)]
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,8 +14,7 @@ from ..arguments import check_choice, check_number
 from ..arrays import Floats
 from ..errors import DesignError
 from ..layout.schedule import WEEKDAYS, day_classes, parse_schedule, schedule_days
-from ..layout.trial import BATCH
-from .base import BuiltInScheme, patient_rows, treatments_of
+from .base import BuiltInScheme, batch_numbers, patient_rows, treatments_of
 from .patterns import pattern_weights
 from .reference import Part, ReferenceSet
 from .rotated import RotatedWeeks
@@ -113,7 +112,7 @@ class DualWeeks(BuiltInScheme):
         schedule = visits["schedule"].array
         masks = np.array([parse_schedule(name) for name in schedule.categories])[schedule.codes]
         week, labels = visits["week"].to_numpy(), visits["patient"].array
-        batch = pd.factorize(visits[BATCH])[0] if BATCH in visits else np.zeros(len(visits), dtype=int)
+        batch = batch_numbers(visits)
 
         @cache
         def weights(days: int) -> Floats:

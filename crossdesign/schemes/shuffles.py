@@ -15,8 +15,8 @@ from ..arguments import check_count, counted, listing
 from ..arrays import Floats, Ints, Label
 from ..errors import DesignError
 from ..layout.planned import split_sequences
-from ..layout.trial import BATCH, UNKNOWN
-from .base import BuiltInScheme, allocation_of, patient_rows, treatments_of
+from ..layout.trial import UNKNOWN
+from .base import BuiltInScheme, allocation_of, batch_numbers, patient_rows, treatments_of
 from .reference import Part, ReferenceSet, arrangement_count, arrangements, random_orders
 from .stream import Stream
 
@@ -246,11 +246,9 @@ class SequenceShuffle(BuiltInScheme):
 
 def _strata(visits: pd.DataFrame) -> list[Ints]:
     """The rows, as patients x visits, of each set of patients who can change places."""
-    times = [visits["period"].to_numpy()]
+    times = [visits["period"].to_numpy(), batch_numbers(visits)]
     if "daytype" in visits:
         times.append(visits["daytype"].array.codes)
-    if BATCH in visits:
-        times.append(pd.factorize(visits[BATCH])[0])
     keys = np.column_stack(times)
     strata = defaultdict(list)
     for rows in patient_rows(visits):

@@ -33,3 +33,8 @@ def test_a_small_p_is_never_zero():
 def test_estimates_are_rounded_as_their_errors_are():
     table = pd.DataFrame({"estimate": [10.8238, 0.0123456], "se": [3.7643, 0.0045678], "df": [221.0, 7.93]})
     assert format_table(table) == [["10.82", "3.76", "221"], ["0.01235", "0.00457", "7.9"]]
+
+
+def test_a_column_shares_its_decimals_unless_that_would_hide_a_value():
+    table = pd.DataFrame({"mean": [9.8, 16.7412], "share": [0.5, 0.25], "count": [3.0, 40.0], "k": [0.0001, 10.0]})
+    assert format_table(table) == [["9.80", "0.50", "3", "0.0001000"], ["16.74", "0.25", "40", "10"]]
