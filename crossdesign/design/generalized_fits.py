@@ -12,8 +12,9 @@ from ..formula.matrices import build_model
 from ..models.conditional import ConditionalResult, conditional_model, fit_conditional
 from ..models.descriptive import outcome_by_treatment, patient_table
 from ..models.gee.options import gee_model, gee_options
-from ..models.gee.result import GEEResult, fit_gee, warn_of
+from ..models.gee.result import GEEResult, fit_gee
 from ..models.gee.solver import DEFAULT_COV_TYPE
+from ..models.responses import warn_of
 from ..models.transforms import BoxCoxProfile, LogSensitivity, box_cox, log_sensitivity
 from ..models.two_part import TwoPartResult, fit_two_part
 from .core import DesignCore

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -34,9 +34,9 @@ def plot_histograms(values: Mapping[object, Floats], response: str, bins: int | 
         counts = np.r_[np.sum(y == 0), np.histogram(y[y > 0], edges)[0]] if apart else np.histogram(y, edges)[0]
         missed = len(values[label]) - len(y)
         name = f"{plain(label)} ({len(y):,} observed" + (f", {missed:,} missed)" if missed else ")")
-        style = {"color": colour(k), "hatch": _HATCHES[k % len(_HATCHES)], "edgecolor": "white", "linewidth": 0}
+        style: dict[str, Any] = {"color": colour(k), "hatch": _HATCHES[k % len(_HATCHES)], "edgecolor": "white"}
         heights = 100 * counts / max(len(y), 1)
-        ax.bar(lefts + 0.05 * step + k * width, heights, width, align="edge", label=name, **style)
+        ax.bar(lefts + 0.05 * step + k * width, heights, width, align="edge", linewidth=0, label=name, **style)
     whole = not (pooled % 1).any()
     ticks = np.asarray(
         MaxNLocator(8, steps=[1, 2, 5, 10], integer=whole, min_n_ticks=1).tick_values(edges[0], edges[-1])

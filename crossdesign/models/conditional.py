@@ -18,7 +18,7 @@ from ..layout.trial import Trial
 from ..linalg import demean, group_means, independent_columns
 from .conditional_likelihood import ConditionalPoint, maximise_conditional
 from .covariance import DenseCovariance
-from .responses import check_response, response_name
+from .responses import check_response, response_name, warn_of
 from .result import FitResult
 from .separation import column_space, describe_separation, separated_rows, separation_caution, separation_error
 
@@ -129,7 +129,9 @@ class ConditionalResult(FitResult):
         )
 
     def _refit(self, model: Model) -> ConditionalResult:
-        return fit_conditional(model)
+        fit = fit_conditional(model)
+        warn_of(fit.cautions)
+        return fit
 
     def _facts(self) -> dict[str, Any]:
         return super()._facts() | {"Informative patients": int(self._model.mixed.sum()), "Log likelihood": self.llf}
@@ -173,7 +175,7 @@ def fit_conditional(given: Model) -> ConditionalResult:
             "leaves nothing. Check that the response is the right column."
         )
     _check_estimable(model)
-    cautions = []
+    cautions: list[str] = []
     point, transform, converged = _maximise(model, most=_ITERATIONS_BEFORE_SUSPICION)
     if not converged:
         model, cautions = _without_separation(model, model.x[model.informative] @ transform)

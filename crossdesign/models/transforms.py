@@ -163,7 +163,7 @@ def _checked_shifts(model: Model, shifts: float | Iterable[float] | None) -> lis
 def _likelihood(model: Model, basis: Floats, shift: float) -> Callable[[float], float]:
     logs = np.log(model.y + shift)
     # Dividing by the geometric mean absorbs the Jacobian, and keeps large powers in range.
-    centred, constant = logs - logs.mean(), logs.mean() + np.log(2 * np.pi * np.e) / 2
+    centred, constant = logs - logs.mean(), logs.mean() + (1 + np.log(2 * np.pi)) / 2
 
     def loglik(power: float) -> float:
         z = centred * scipy.special.exprel(power * centred)

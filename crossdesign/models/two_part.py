@@ -5,26 +5,32 @@ from __future__ import annotations
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from ..arguments import check_choice
-from ..arrays import Floats, Ints
+from ..arrays import Floats, Label
+from ..display.fits import plot_intervals
 from ..display.noted import NotedFrame, noted
 from ..display.summary import Summarised, Summary
 from ..display.table import Table
 from ..errors import DataError, DesignError, NotEstimableError
 from ..formula.estimands import interaction_note, treatment_contrasts, treatment_effects
 from ..formula.matrices import Model
-from ..layout.labels import treatment_pairs
+from ..formula.means import compared_pairs
 from .gee.options import GeeOptions
 from .gee.overall import OverallMeans, overall_means
 from .gee.result import GEEResult, fit_gee, solve_or_explain, without_rows
 from .responses import refuse_values, response_name
 from .results.core import t_table
 from .results.hypotheses import WaldTest
-from .results.scales import Scale
+from .results.multiplicity import adjusted, adjustment_note
+from .results.scales import Scale, limits_title
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -65,7 +71,15 @@ class TwoPartResult(Summarised):
         """What was warned about in either part."""
         return tuple(f"{name.capitalize()} part. {text}" for name, part in self._parts() for text in part.cautions)
 
-    def contrasts(self, *, alpha: float = 0.05, exponentiate: bool = False, scale: str = "log") -> NotedFrame:
+    def contrasts(
+        self,
+        *,
+        alpha: float = 0.05,
+        exponentiate: bool = False,
+        scale: str = "log",
+        control: Label | None = None,
+        adjust: str | None = None,
+    ) -> NotedFrame:
         """Compare the overall means, zeros included, of every pair of treatments.
 
         Parameters
@@ -76,6 +90,10 @@ class TwoPartResult(Summarised):
             Give the ratio of the means in place of its logarithm.
         scale : {"log", "response"}
             The log of the ratio, or the difference in the response's own units.
+        control : label, optional
+            Compare each other treatment with this one only.
+        adjust : {"tukey", "dunnett", "holm", "bonferroni"}, optional
+            Make the p-values and limits hold for all the rows at once, as in any other fit.
 
         Returns
         -------
@@ -104,11 +122,16 @@ class TwoPartResult(Summarised):
                 'A difference of means cannot be exponentiated. For the ratio, leave out scale="response".'
             )
         meaning = self._scale(ratio)
-        table = self._table(*self._overall.linearised(*self._pairs(), ratio=ratio), self._labels(), alpha)
+        pairs = compared_pairs(self._model, self.occurrence._control(control, adjust))
+        first, second = np.array(list(pairs.values())).T
+        estimates, rows = self._overall.linearised(first, second, ratio=ratio)
+        table, notes = self._table(estimates, rows, list(pairs), alpha), [meaning.note(exponentiate)]
+        if adjust:
+            table = adjusted(table, adjust, self._overall.covariance.of(rows), len(self._overall.means), alpha)
+            notes.append(adjustment_note(adjust, len(table)))
         if exponentiate:
             table = meaning.exponentiated(table)
-        title = f"Overall means compared, with {100 * (1 - alpha):g}% limits"
-        return noted(table, title, [meaning.note(exponentiate), *self._notes()])
+        return noted(table, limits_title("Overall means compared", alpha), [*notes, *self._notes()])
 
     def means(self, *, alpha: float = 0.05) -> NotedFrame:
         """Each treatment's overall mean, zeros included, with limits from the log scale.
@@ -121,7 +144,7 @@ class TwoPartResult(Summarised):
         means, gradients = self._overall.means, self._overall.gradients
         table = self._table(np.log(means), gradients / means[:, None], list(self._model.trial.treatments), alpha)
         table = self._scale(ratio=True).exponentiated(table).drop(columns=["statistic", "p"])
-        return noted(table, f"Overall means, with {100 * (1 - alpha):g}% limits", self._notes())
+        return noted(table, limits_title("Overall means", alpha), self._notes())
 
     def joint_test(self) -> WaldTest:
         """Test that treatment affects neither the occurrence nor the size.
@@ -139,9 +162,25 @@ class TwoPartResult(Summarised):
         2
         """
         labels, rows = treatment_contrasts(self._model)
-        against_first = np.flatnonzero(self._pairs()[1] == 0)
+        against_first = [labels.index(label) for label in compared_pairs(self._model, 0)]
         hypotheses = tuple(f"{name}: {labels[k]} = 0" for name, _ in self._parts() for k in against_first)
         return WaldTest(hypotheses, *self._overall.joint_test(rows[against_first]), tuple(self._notes()))
+
+    def plot_forest(self, *, alpha: float = 0.05, control: Label | None = None, ax: Axes | None = None) -> Axes:
+        """Plot each part's ratios and those of the overall means, with their limits, on a log axis.
+
+        Examples
+        --------
+        >>> len(cd.datasets.simulated_haemodialysis().fit_two_part("y ~ trt").plot_forest().get_yticks())
+        3
+        """
+        fits: dict[str, GEEResult | TwoPartResult]
+        fits = {"odds of occurrence": self.occurrence, "mean size": self.size, "overall mean": self}
+        tables = [
+            fit.contrasts(alpha=alpha, exponentiate=True, control=control).add_suffix(f": {name}", axis=0)
+            for name, fit in fits.items()
+        ]
+        return plot_intervals(pd.concat(tables), limits_title("Ratios", alpha), ratios=True, ax=ax)
 
     def summary(self) -> Summary:
         """Each part's ratios, the ratio and difference of the overall means, and the joint test."""
@@ -156,7 +195,9 @@ class TwoPartResult(Summarised):
         body: list[Table | str] = [Table(table[shown], caption) for caption, table in tables.items()]
         body.append(Table(self.means(), "Overall means"))
         try:
-            body.append(replace(self.joint_test().summary().body[0], caption="Joint test of no effect on either part"))
+            test = self.joint_test()
+            row = {test.distribution: test.statistic, "df": test.df_num, "df_denom": test.df_denom, "p": test.pvalue}
+            body.append(Table(pd.DataFrame([row]), "Joint test of no effect on either part", index=False))
         except NotEstimableError as error:
             body.append(str(error))
         facts = {"Formula": self.formula, "Visits": self.nobs, "Above zero": self.size.nobs}
@@ -168,20 +209,13 @@ class TwoPartResult(Summarised):
     def _parts(self) -> tuple[tuple[str, GEEResult], ...]:
         return ("occurrence", self.occurrence), ("size", self.size)
 
-    def _labels(self) -> list[str]:
-        return list(treatment_pairs(self._model.trial.treatments))
-
-    def _pairs(self) -> tuple[Ints, Ints]:
-        later, earlier = np.array(list(treatment_pairs(self._model.trial.treatments).values())).T
-        return later, earlier
-
     def _scale(self, ratio: bool) -> Scale:
         mean = f"the overall mean of {response_name(self._model)}"
         if ratio:
             return Scale(f"differences in the log of {mean}", f"ratios of {mean}")
         return Scale(f"differences in {mean}")
 
-    def _table(self, estimates: Floats, rows: Floats, labels: list, alpha: float) -> pd.DataFrame:
+    def _table(self, estimates: Floats, rows: Floats, labels: list[Any], alpha: float) -> pd.DataFrame:
         covariance = self._overall.covariance
         return t_table(labels, estimates, np.sqrt(np.diag(covariance.of(rows))), covariance.df(rows), alpha)
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,10 +10,11 @@ import numpy as np
 from ...arguments import counted, listing
 from ...arrays import Bools, Floats
 from ...display.summary import Summary
-from ...errors import CrossdesignWarning, NotEstimableError
+from ...errors import NotEstimableError
 from ...formula.estimands import treatment_contrasts
 from ...formula.matrices import Model, build_model
-from ..responses import check_response, response_name
+from ..covariance import DenseCovariance
+from ..responses import check_response, response_name, warn_of
 from ..result import FitResult
 from ..separation import describe_separation, separation_caution, separation_error
 from .families import LINKS, moments
@@ -86,7 +86,12 @@ class GEEResult(FitResult):
         return self._covariance.f_reference(rows)
 
     def _refit(self, model: Model) -> GEEResult:
-        return fit_gee(model, self._options)
+        fit = fit_gee(model, self._options)
+        warn_of(fit.cautions)
+        return fit
+
+    def _model_covariance(self) -> DenseCovariance:
+        return DenseCovariance(self._covariance.model_based)
 
     def _scaled_residuals(self) -> Floats:
         return (self._model.y - self._fitted) / moments(self.family, self._model.x @ self._estimates)[2]
@@ -142,12 +147,6 @@ def fit_gee(model: Model, options: GeeOptions, *, solution: Solution | None = No
         scale=solution.scale,
         cautions=(*cautions, *_cautions(model, solution, labels, rows)),
     )
-
-
-def warn_of(cautions: tuple[str, ...]) -> None:
-    """Pass a fit's cautions to the caller of the design's method."""
-    for caution in cautions:
-        warnings.warn(caution, CrossdesignWarning, stacklevel=3)
 
 
 def solve_or_explain(model: Model, options: GeeOptions) -> Solution:
@@ -207,7 +206,7 @@ def _cautions(model: Model, solution: Solution, labels: list[str], rows: Floats)
         owners = [model.patients[k] for k in np.unique(covariance.lone_patients[resting.any(axis=0)])]
         cautions.append(
             f"No standard error is given for {listing(names[resting.any(axis=1)])}: each rests on one patient "
-            f"(patient{'s' * (len(owners) > 1)} {listing(owners)})."
+            f"(patient{'s' * (len(owners) > 1)} {listing(owners)}). Nor is one for a mean that includes them."
         )
     if (agreed := covariance.vanishes(each) & ~resting.any(axis=1)).any():
         cautions.append(f"No standard error is given for {listing(names[agreed])}: the patients agree exactly.")

@@ -125,7 +125,7 @@ def solve_gee(
 
 
 def _check_patients(groups: Ints, which: str = "") -> None:
-    count = np.count_nonzero(groups[1:] != groups[:-1]) + bool(len(groups))
+    count = len(group_starts(groups)) if len(groups) else 0
     if count < FEWEST_PATIENTS:
         raise NotEstimableError(
             f"Too few clusters: a GEE takes its standard errors from the differences between patients, and only "

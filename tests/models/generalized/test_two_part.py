@@ -83,6 +83,14 @@ def test_an_interaction_is_averaged_over_the_visits():
     assert fit.means().loc["C", "estimate"] == approx(want)
 
 
+def test_contrasts_against_a_control_with_adjustment():
+    fit = TRIAL.fit_two_part("y ~ trt")
+    plain, got = fit.contrasts(), fit.contrasts(control="C", adjust="bonferroni")
+    assert list(got.index) == ["A - C", "B - C"]
+    assert got["estimate"].to_numpy() == approx(-plain.loc[["C - A", "C - B"], "estimate"].to_numpy())
+    assert got["p"].to_numpy() == approx(np.minimum(2 * plain.loc[["C - A", "C - B"], "p"].to_numpy(), 1))
+
+
 def test_units_and_row_order_do_not_matter():
     changed = design(simulated().sample(frac=1, random_state=1), y=lambda f: f["y"] * 1e-8)
     got, want = (each.fit_two_part("y ~ trt + dose", cov_type="cr2") for each in (changed, TRIAL))
