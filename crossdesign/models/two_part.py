@@ -22,12 +22,13 @@ from ..formula.matrices import Model
 from ..formula.means import compared_pairs
 from .gee.options import GeeOptions
 from .gee.overall import OverallMeans, overall_means
-from .gee.result import GEEResult, fit_gee, solve_or_explain, without_rows
+from .gee.result import GEEResult, fit_gee, solve_or_explain
 from .responses import refuse_values, response_name
 from .results.core import t_table
 from .results.hypotheses import WaldTest
 from .results.multiplicity import adjusted, adjustment_note
 from .results.scales import Scale, limits_title
+from .subsets import without_rows
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

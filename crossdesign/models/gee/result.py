@@ -8,15 +8,16 @@ from typing import Any
 import numpy as np
 
 from ...arguments import counted, listing
-from ...arrays import Bools, Floats
+from ...arrays import Floats
 from ...display.summary import Summary
 from ...errors import NotEstimableError
 from ...formula.estimands import treatment_contrasts
-from ...formula.matrices import Model, build_model
+from ...formula.matrices import Model
 from ..covariance import DenseCovariance
 from ..responses import check_response, response_name, warn_of
 from ..result import FitResult
 from ..separation import describe_separation, separation_caution, separation_error
+from ..subsets import without_rows
 from .families import LINKS, moments
 from .options import GeeOptions
 from .sandwich import Sandwich
@@ -157,15 +158,6 @@ def solve_or_explain(model: Model, options: GeeOptions) -> Solution:
         if np.ptp(model.y) == 0:
             raise separation_error(f"{response_name(model)} is {model.y[0]:g} at every visit") from None
         raise separation_error(describe_separation(model, np.ones(len(model.y), dtype=bool))) from None
-
-
-def without_rows(model: Model, dropped: Bools, reason: str) -> Model:
-    """The model on fewer rows, with those counted as left out."""
-    absent = np.ones(len(model.trial), dtype=bool)
-    absent[model.rows[~dropped]] = False
-    engine, exclude = model.encoding.engine, {reason: absent}
-    smaller = build_model(model.trial, model.formula, engine=engine, response=False, exclude=exclude, absorb=False)
-    return replace(smaller, response=model.y[~dropped], left_out={**model.left_out, reason: int(dropped.sum())})
 
 
 def _contrasts(model: Model) -> tuple[list[str], Floats]:
