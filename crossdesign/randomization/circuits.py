@@ -26,6 +26,11 @@ class Leaves:
     symmetric: bool = False
 
     @property
+    def rows(self) -> int:
+        """The numbers held for one frequency."""
+        return len(self.values)
+
+    @property
     def cost(self) -> int:
         """Roughly the multiplications for one frequency."""
         return (self.values.size + 4 * len(self.values)) * (1 if self.symmetric else 3)
@@ -67,6 +72,11 @@ class Circuit:
 
     layers: Sequence[Layer]
     factors: Sequence[Law]
+
+    @cached_property
+    def rows(self) -> int:
+        """Roughly the most numbers held for one frequency."""
+        return len(self.factors) + max(factor.rows for factor in self.factors)
 
     @cached_property
     def cost(self) -> int:

@@ -131,7 +131,7 @@ class ExactTest:
 
     def _by_series(self, frequencies: int) -> tuple[float, float, bool]:
         total = self._parts[0]
-        spectrum = total.spectrum(self._period, frequencies, 1e-10, self.allowance)
+        spectrum = total.spectrum(self._period, frequencies, total.negligible, self.allowance)
         pvalue, error = np.sum([total.tail(spectrum, sign, bar - self._tolerance) for sign, bar in self._tails], axis=0)
         return float(pvalue), float(error), spectrum.is_grainy
 

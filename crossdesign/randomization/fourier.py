@@ -13,12 +13,13 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import Floats
+from ..arrays import Floats, Ints
 from .circuits import Law
 
 _SLAB = 8192
 _MAX_LATTICE = 2**19
 _ROUNDING = 1e-13
+_COSTLY = 30_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +46,8 @@ class Spectrum:
     @property
     def is_grainy(self) -> bool:
         """Whether few enough values hold the probability to show at the highest frequencies."""
-        return bool(np.mean(np.abs(self.values[len(self.values) // 2 :]) ** 2) > 1e-13)
+        high = np.abs(self.values[len(self.values) // 2 :])
+        return bool(np.mean(high > 0) > 0.25 and np.mean(high**2) > 1e-13)
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,6 +77,11 @@ class Sum:
         """Roughly the multiplications for one frequency that is not negligible."""
         return sum(law.cost for law in self.laws)
 
+    @property
+    def negligible(self) -> float:
+        """A size of the characteristic function that is small beside the error bound of `tail`."""
+        return 1e-8 if self.cost > _COSTLY else 1e-10
+
     def spectrum(self, period: float, count: int, negligible: float, allowance: float) -> Spectrum:
         """Up to `count` frequencies: as many as `allowance` multiplications pay for.
 
@@ -83,9 +90,9 @@ class Sum:
         step, slabs, start = 2 * np.pi / period, [], 1
         while start <= count and allowance > 0:
             # The first frequencies are the ones that count, and the ones that the envelopes do not spare.
-            size = int(min(count + 1 - start, _SLAB if slabs else 256, max(256, 16 * allowance // self.cost)))
+            size = int(min(count + 1 - start, _SLAB if slabs else 256, max(256, 4 * allowance // self.cost)))
             live, bound = np.arange(start, start + size), np.ones(size)
-            for law in self.laws if slabs else ():
+            for law in self.laws if slabs or self.cost > _COSTLY else ():
                 bound *= law.envelope(step, live)
                 live, bound = live[bound > negligible], bound[bound > negligible]
                 if not len(live):
@@ -134,9 +141,9 @@ class Sum:
         return (start + period * np.arange(points) / points)[kept], chances[kept]
 
 
-def _in_pieces(law: Law, step: float, multiples: np.ndarray) -> Floats:
+def _in_pieces(law: Law, step: float, multiples: Ints) -> Floats:
     """A law's transform, a few frequencies at a time if it is a large one."""
-    pieces = np.array_split(multiples, min(len(multiples) // 64 + 1, law.cost * len(multiples) // 2**24 + 1))
+    pieces = np.array_split(multiples, min(len(multiples) // 64 + 1, law.rows * len(multiples) // 2**20 + 1))
     return np.concatenate([law.transform(step, piece)[0] for piece in pieces])
 
 

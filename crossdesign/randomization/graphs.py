@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -17,7 +17,7 @@ class Layer:
     edges: Ints
     chances: Floats
 
-    @property
+    @cached_property
     def parents(self) -> int:
         """The number of nodes before the step."""
         return int(self.edges[0, -1]) + 1

@@ -7,51 +7,73 @@ from ..arrays import Floats, Ints
 
 # Draws handled together: few enough for their running totals to stay in the processor's first cache.
 _LANES = 256
+_BITS = 48
 
 
 @njit(inline="always")
-def _uniform(counter: np.uint64) -> float:
-    """A number in [0, 1), by the SplitMix64 generator."""
+def _word(counter: np.uint64) -> np.uint64:
+    """64 random bits, by the SplitMix64 generator."""
     word = counter * np.uint64(0x9E3779B97F4A7C15)
     word = (word ^ (word >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     word = (word ^ (word >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return float(np.int64((word ^ (word >> np.uint64(31))) >> np.uint64(11))) * 2.0**-53
+    return word ^ (word >> np.uint64(31))
 
 
 @njit(cache=True, nogil=True, error_model="numpy")
-def deal(out: Ints, slots: Ints, stock: Ints, given: Ints, keep: Floats, alias: Ints, turns: int, key: int) -> None:
-    """Shuffle rows of `stock` into the `slots` of `out`, for each draw.
+def deal(out: Ints, slots: Ints, stock: Ints, packed: Ints, given: Ints, keep: Ints, alias: Ints, turns: int, key: int) -> None:
+    """Shuffle items into the `slots` of `out`, for each draw. An item is a column of `stock`.
 
-    The rows are those in `given`, and as many sets as fill the slots. A set is `turns` consecutive rows, chosen
-    by the alias method from `keep` and `alias`.
+    The items are those in `given`, which has one column or one for each draw, and as many sets as fill the slots.
+    A set is `turns` consecutive items, chosen by the alias method from `keep` and `alias`. `packed` is
+    empty, or holds each row of `stock` as the bits of one word.
     """
     count, draws = len(slots), out.shape[1]
-    items = np.empty((count, _LANES), dtype=np.uint32)
-    counter, one = np.uint64(key), np.uint64(1)
+    items = np.empty(count * _LANES, dtype=np.uint32)
+    # Each lane holds a random fraction of 2**48. A choice takes its leading digits and leaves the rest to use
+    # again, until so few are left that the chances could be out by a part in 10**9.
+    fractions, counter, used = np.empty(_LANES, dtype=np.uint64), np.uint64(key), 0
+    bits, mask, cells = np.uint64(_BITS), np.uint64(2**_BITS - 1), np.uint64(len(keep))
     for start in range(0, draws, _LANES):
         lanes = min(_LANES, draws - start)
         for item in range(len(given)):
+            placed, chosen = items[item * _LANES :], given[item]
             for lane in range(lanes):
-                items[item, lane] = given[item, start + lane]
+                placed[lane] = chosen[np.uint64(start + lane if len(chosen) > 1 else 0)]
         for item in range(len(given), count, turns):
+            placed = items[item * _LANES :]
             for lane in range(lanes):
-                counter += one
-                point = _uniform(counter) * len(keep)
-                cell = np.uint32(point)
-                items[item, lane] = alias[cell, np.uint32(point - cell >= keep[cell])] * turns
+                counter += np.uint64(1)
+                point = (_word(counter) & mask) * cells
+                cell = point >> bits
+                placed[lane] = alias[cell + cell + np.uint64((point & mask) >= keep[cell])] * turns
             for turn in range(1, turns):
+                rotated = items[(item + turn) * _LANES :]
                 for lane in range(lanes):
-                    items[item + turn, lane] = items[item, lane] + turn
+                    rotated[lane] = placed[lane] + turn
+        used = 2**18
         for last in range(count - 1, -1, -1):
-            placed = items[last]
-            for lane in range(lanes if last else 0):
-                counter += one
-                other = np.uint32(_uniform(counter) * (last + 1))
-                placed[lane], items[other, lane] = items[other, lane], placed[lane]
+            placed, choices = items[last * _LANES :], np.uint64(last + 1)
+            used *= last + 1
+            if used > 2**18:
+                used = last + 1
+                for lane in range(lanes):
+                    counter += np.uint64(1)
+                    fractions[lane] = _word(counter) & mask
+            for lane in range(lanes):
+                point = fractions[lane] * choices
+                fractions[lane], other = point & mask, point >> bits
+                at = other * np.uint64(_LANES) + np.uint64(lane)
+                placed[lane], items[at] = items[at], placed[lane]
             for visit in range(slots.shape[1]):
                 row, labels = out[slots[last, visit], start:], stock[visit]
-                for lane in range(lanes):
-                    row[lane] = labels[placed[lane]]
+                if len(packed):
+                    # A shift vectorises, where a look-up does not.
+                    word = packed[visit]
+                    for lane in range(lanes):
+                        row[lane] = np.uint32(word >> np.uint32(placed[lane] & 31)) & 1
+                else:
+                    for lane in range(lanes):
+                        row[lane] = labels[placed[lane]]
 
 
 @njit(cache=True, nogil=True, error_model="numpy")

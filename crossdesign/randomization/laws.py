@@ -8,6 +8,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import scipy
@@ -34,13 +35,16 @@ class Pairing(Circuit):
     def envelope(self, step: float, multiples: Ints) -> Floats:
         # The sum over pairings is a hafnian. Its square is at most the permanent, which the inequality of Carlen,
         # Lieb and Loss bounds by the rows' lengths. A spare week is a partner whose entries have size 1.
-        weeks, spare = self.weeks, self.weeks % 2
-        size, week = weeks + spare, np.arange(weeks)[:, None]
-        first, second = np.triu_indices(weeks, 1)
+        weeks, week = self.weeks, np.arange(self.weeks)[:, None]
+        size, (first, second) = weeks + weeks % 2, np.triu_indices(weeks, 1)
         pairs = self.factors[0].transform(step, multiples)
-        rows = ((week == first) | (week == second)).astype(float) @ np.square(pairs, out=pairs) + spare
+        rows = ((week == first) | (week == second)).astype(float) @ np.square(pairs, out=pairs) / size
         scale = math.sqrt(math.factorial(size)) / math.prod(range(1, size, 2))
-        return np.minimum(scale * np.sqrt(np.sqrt((rows / size).prod(axis=0))), 1)
+        if weeks % 2 == 0:
+            return np.minimum(scale * np.sqrt(np.sqrt(rows.prod(axis=0))), 1)
+        # The bound is best when that partner's entries are first scaled to the size of the others.
+        square = np.maximum(rows.mean(axis=0), 1e-6)
+        return np.minimum(scale * np.sqrt(np.sqrt((rows + square / size).prod(axis=0) / square)), 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +66,14 @@ class SpareDeal(Circuit):
     """Patients who share a stock of spare weeks. Given the deal they are independent."""
 
     patients: Sequence[Pairing]
+
+    @cached_property
+    def cost(self) -> int:
+        return self.factors[0].cost
+
+    def transform(self, step: float, multiples: Ints) -> Floats:
+        # Swapping the stock's labels changes the sign of the score.
+        return self.factors[0].transform(step, multiples).real
 
     def envelope(self, step: float, multiples: Ints) -> Floats | float:
         return math.prod(patient.envelope(step, multiples) for patient in self.patients)

@@ -7,7 +7,7 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from ..arrays import Floats, Ints
+from ..arrays import Ints
 from ..layout.trial import UNKNOWN
 from ..schemes.reference import ReferenceSet, random_orders
 from ..schemes.rotated import RotatedWeeks
@@ -33,10 +33,9 @@ class Sampler:
         out = np.full((self.reference.width, size), UNKNOWN, dtype=np.int8)
         for part in self.reference.parts:
             if isinstance(part, Shuffle):
-                items = np.repeat(np.arange(len(part.stock))[:, None], size, axis=1)
-                _deal(out, part.slots, part.stock, items, (1.0,), 1, rng)
+                _deal(out, part.slots, part.stock, np.arange(len(part.stock))[:, None], (1.0,), 1, rng)
             elif isinstance(part, RotatedWeeks):
-                _deal_weeks(out, part, part.spare, np.repeat(np.arange(len(part.spare))[:, None], size, axis=1), rng)
+                _deal_weeks(out, part, part.spare, np.arange(len(part.spare))[:, None], rng)
             elif isinstance(part, SpareWeeks):
                 _deal_spare_weeks(out, part, rng)
             else:
@@ -74,12 +73,16 @@ def _deal(
     # One layout for every call means one compilation.
     slots, given = np.array(slots, dtype=np.intp, order="C"), np.ascontiguousarray(given, dtype=np.intp)
     by_visit = np.array(stock.T, dtype=np.int8, order="C")
-    deal(out, slots, by_visit, given, *_alias_table(weights), turns, rng.bit_generator.random_raw() >> 1)
+    packed = by_visit @ 2 ** np.arange(len(stock)) if len(stock) <= 32 and stock.max() <= 1 else np.zeros(0)
+    deal(out, slots, by_visit, packed.astype(np.uint32), given, *_alias_table(weights), turns, rng.bit_generator.random_raw() >> 1)
 
 
 @lru_cache(maxsize=16)
-def _alias_table(weights: tuple[float, ...]) -> tuple[Floats, Ints]:
-    """Walker's table: an equally likely cell gives its first choice with chance `keep`, or else its second."""
+def _alias_table(weights: tuple[float, ...]) -> tuple[Ints, Ints]:
+    """Walker's table: an equally likely cell gives its first choice with chance `keep`, or else its second.
+
+    `keep` is in parts of 2**48, and the choices are flattened.
+    """
     keep = np.array(weights) * len(weights) / sum(weights)
     choices = np.repeat(np.arange(len(keep))[:, None], 2, axis=1)
     short, tall = np.flatnonzero(keep < 1).tolist(), np.flatnonzero(keep >= 1).tolist()
@@ -88,4 +91,4 @@ def _alias_table(weights: tuple[float, ...]) -> tuple[Floats, Ints]:
         choices[cell, 1] = donor
         keep[donor] -= 1 - keep[cell]
         (short if keep[donor] < 1 else tall).append(donor)
-    return keep, choices
+    return (np.clip(keep, 0, 1) * 2**48).astype(np.uint64), choices.ravel()
