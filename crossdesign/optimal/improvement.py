@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from ..arrays import Floats, Ints
@@ -17,13 +19,14 @@ _CORRELATED_VISITS = 1000
 _GAIN = 1e-13
 
 
-def improve(relaxation: Relaxation, reply: Reply, shortfalls: Floats, bound: float) -> Ints:
-    """The best allocation found with a fixed amount of work, which stops at `bound`."""
+def improvements(relaxation: Relaxation, reply: Reply, shortfalls: Floats, bound: float) -> Iterator[Ints]:
+    """The best allocation found by descent and then, if that is not enough for the caller, by a longer search."""
     problem, rng = relaxation.problem, np.random.default_rng(0)
     order = np.argsort(-shortfalls, kind="stable")
     search = _Descent(relaxation, rng)
     best = search.descend(problem.trial.allocation, order, bound, _WORK / 3)
-    value = problem.value(best)
+    value = offered = problem.value(best)
+    yield best
     for attempt in range(100):
         if value <= bound * (1 + 1e-12) or (attempt and search.work > _WORK):
             break
@@ -31,7 +34,8 @@ def improve(relaxation: Relaxation, reply: Reply, shortfalls: Floats, bound: flo
         found = search.descend(start, rng.permutation(order), bound, _WORK)
         if (reached := problem.value(found)) < value * (1 - 1e-9):
             best, value = found, reached
-    return best
+    if value < offered:
+        yield best
 
 
 def _replies(relaxation: Relaxation, reply: Reply, rng: np.random.Generator) -> Ints:

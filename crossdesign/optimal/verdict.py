@@ -6,7 +6,7 @@ import numpy as np
 
 from ..arrays import Floats, Ints
 from .approximate import best_witness
-from .improvement import improve
+from .improvement import improvements
 from .proofs import TOLERANCE, ApproximateOptimum, Case, Counting, Exhaustion, IntegerOptimum, Proof
 
 
@@ -58,13 +58,17 @@ class Verdict:
         self._try(ApproximateOptimum(witness), reply.bound)
         if self._settled:
             return
-        found = improve(relaxation, reply, self.shortfalls, self.bound)
-        self._consider(found)
-        if self._settled:
-            return
-        exhaustion = Exhaustion(witness, min(case.base.value(found), self.best_value))
-        # The nearest to the design comes first, and so wins a tie.
-        contenders = sorted(exhaustion.contenders(case), key=lambda other: np.sum(other != case.allocation))
+        for found in improvements(relaxation, reply, self.shortfalls, self.bound):
+            self._consider(found)
+            if self._settled or self._exhaust(Exhaustion(witness, min(case.base.value(found), self.best_value))):
+                return
+
+    def _exhaust(self, exhaustion: Exhaustion) -> bool:
+        """Try every allocation, if there are few enough."""
+        contenders = exhaustion.contenders(self.case)
         self._try(exhaustion)
-        for allocation in [] if self.optimal else contenders:
-            self._consider(allocation)
+        # The nearest to the design comes first, and so wins a tie.
+        for allocation in sorted(contenders, key=lambda other: np.sum(other != self.case.allocation)):
+            if not self.optimal:
+                self._consider(allocation)
+        return bool(contenders)
