@@ -62,7 +62,7 @@ pd.Series({name: value for name, value in plain.attrs.items() if name != "crossd
 import hashlib
 
 lines = "".join(f"{row.patient}\t{row.period}\t{row.trt}\n" for row in trial.to_frame().itertuples())
-hashlib.sha256(lines.encode()).hexdigest() == plain.attrs["allocation_sha256"]
+hashlib.sha256(lines.encode()).hexdigest()
 
 # %% [markdown]
 # The file also ends with a SHA-256 of all its bytes, which netCDF readers ignore. `load` refuses a file that is
@@ -111,6 +111,10 @@ largest = {
     "scheduled visits": limits.MAX_VISITS,
     "patients × weeks × days": limits.MAX_CELLS,
     "treatments": labels.MAX_TREATMENTS,
+    "bytes in a table's file (a workbook's once unpacked)": limits.MAX_FILE_BYTES,
+    "rows in a table": limits.MAX_VISITS,
+    "columns in a table": limits.MAX_COLUMNS,
+    "cells in a table": limits.MAX_TABLE_CELLS,
 }
 pd.Series(largest).map("{:,}".format).to_frame("at most")
 

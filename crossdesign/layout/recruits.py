@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..errors import DesignError
+from .deviations import ALLOCATED, GIVEN
 from .limits import check_size
 from .planned import planned_trial
 from .trial import BATCH, Trial, treatment_columns
@@ -36,7 +37,7 @@ def with_recruits(trial: Trial, recruits: Trial) -> Trial:
     old = trial.visits if BATCH in trial.visits else trial.visits.assign(**{BATCH: 1})
     new: dict[Any, pd.Series] = dict(recruits.visits.items())
     new[BATCH] = pd.Series(_next_batch(old[BATCH]), index=recruits.visits.index)
-    new["trt_allocated"] = new["trt"]
+    new[ALLOCATED] = new[GIVEN] = new["trt"]
     new |= {name: _like_the_others(trial, recruits, name) for name in trial.supplied}
     visits = pd.DataFrame({name: _appended(column, new.get(name), len(recruits)) for name, column in old.items()})
     for name in {"daytype", "sequence"} & set(visits) - trial.supplied:

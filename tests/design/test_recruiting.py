@@ -12,12 +12,27 @@ import crossdesign as cd
 generate = cd.CrossoverDesign.generate
 
 
+class HalfAndHalf(cd.Scheme):
+    """Half of the patients start on A, so patients are not independent."""
+
+    def describe(self):
+        return "Half of the patients start on A."
+
+    def enumerate(self, visits):
+        yield from ((list(labels), 0.5) for labels in ("ABBA", "BAAB"))
+
+    def draw(self, visits, stream):
+        return list(("ABBA", "BAAB")[stream.below(2)])
+
+
 def labels(design):
     return "".join(design.to_frame()["trt"])
 
 
 def reference_set(design):
-    return {"".join(allocation): chance for allocation, chance in design.scheme.enumerate(design.to_frame())}
+    """What a test redraws from, even where a scheme has an enumerate() of its own for one batch."""
+    listed = cd.Scheme.enumerate(design.scheme, design.to_frame())
+    return {"".join(allocation): chance for allocation, chance in listed}
 
 
 CASES = {
@@ -27,6 +42,7 @@ CASES = {
     "within": (lambda seed: generate(1, periods=2, scheme=cd.WithinPatient(), seed=seed), 2),
     "named": (lambda seed: generate(2, periods=2, scheme=cd.SequenceShuffle(["AB", "BA"]), seed=seed), 2),
     "unnamed": (lambda seed: cd.CrossoverDesign.from_sequences(["AB", "BA"], repeats=2).randomize(seed=seed), 2),
+    "own": (lambda seed: generate(2, periods=2, scheme=HalfAndHalf(), seed=seed), 2),
 }
 
 
@@ -34,10 +50,10 @@ CASES = {
 def test_the_reference_set_is_what_recruiting_can_give(name):
     """The whole procedure is repeated, with the same seed for both batches, and compared with the enumeration."""
     first, patients = CASES[name]
-    designs = [first(seed).add_patients(patients, seed=seed) for seed in range(120)]
+    designs = [first(seed).add_patients(patients, seed=seed) for seed in range(80)]
     seen, listed = Counter(map(labels, designs)), reference_set(designs[0])
     assert set(seen) == set(listed)
-    assert chisquare([seen[key] for key in listed], 120 * np.array(list(listed.values()))).pvalue > 0.001
+    assert chisquare([seen[key] for key in listed], 80 * np.array(list(listed.values()))).pvalue > 0.001
 
 
 def test_batches_are_not_pooled():

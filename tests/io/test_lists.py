@@ -123,6 +123,38 @@ def test_nothing_is_overwritten_unless_asked(tmp_path):
     assert len(pd.read_csv(old)) == 12
 
 
+@pytest.mark.parametrize("suffix", ["csv", "xlsx"])
+@pytest.mark.parametrize("start", [None, "2027-01-06"])
+@pytest.mark.parametrize("design", [WARD, PERIODS, ODD], ids=["weekly", "periods", "odd-labels"])
+def test_a_filled_sheet_reads_back(tmp_path, design, start, suffix):
+    path, values = tmp_path / f"sheet.{suffix}", np.arange(len(design.to_frame())) + 0.5
+    design.write_outcome_sheet(path, outcomes="weight", start=start, recorded="next_visit")
+    if suffix == "csv":
+        header, *lines = path.read_text("utf-8").splitlines()
+        filled = (f"{line.removesuffix(2 * chr(34))}{value}" for line, value in zip(lines, values, strict=True))
+        path.write_text("\n".join([header, *filled]), "utf-8")
+    else:
+        book = openpyxl.load_workbook(path)
+        for row, value in zip(list(book.active)[1:], values, strict=True):
+            row[-1].value = value
+        book.save(path)
+    back = design.with_outcomes(path).to_frame()
+    assert list(back["weight"]) == list(values) and "outcome_due" not in back
+
+
+@pytest.mark.parametrize("start", ["2027-01-05", "2027-01-09", {1: "2027-01-06", 2: "2027-02-01"}])
+def test_the_reader_means_the_same_by_start(start):
+    dated = WARD.allocation_list(start)[["patient", "date"]].assign(y=np.arange(12.0))
+    assert list(WARD.with_outcomes(dated[2:10], start=start).to_frame()["y"][2:10]) == list(range(2, 10))
+
+
+def test_a_trial_as_treated_lists_what_was_allocated():
+    allocated = WARD.allocation_list()
+    swapped = allocated.assign(trt=allocated["trt"].map({"A": "B", "B": "A"}), y=1.0)
+    treated = WARD.with_outcomes(swapped, deviations="as_treated")
+    assert list(treated.allocation_list()["trt"]) == list(allocated["trt"]) != list(treated.to_frame()["trt"])
+
+
 def test_an_outcome_cannot_take_a_name_in_use(tmp_path):
     with pytest.raises(cd.DesignError, match="'Week'"):
         WARD.write_outcome_sheet(tmp_path / "sheet.csv", outcomes=["y", "Week"])

@@ -51,7 +51,7 @@ def listing_bytes(listing: Listing, path: Path) -> bytes:
     """The file, in the format that its name asks for."""
     writers = {".csv": _csv, ".xlsx": _workbook, ".html": _pages}
     if path.suffix.lower() not in writers:
-        raise DataError(f"Cannot tell what to write from the name {path.name!r}. End it with .csv, .xlsx or .html.")
+        raise DataError(f"A list's name must end with .csv, .xlsx or .html, not with {path.suffix!r}.")
     return writers[path.suffix.lower()](listing)
 
 

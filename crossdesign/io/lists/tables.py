@@ -9,6 +9,7 @@ import pandas as pd
 from ...arguments import check_choice, check_count, listing
 from ...arrays import Label
 from ...errors import DesignError
+from ...layout.deviations import ALLOCATED
 from ...layout.labels import check_labels
 from ...layout.schedule import WEEKDAYS
 from ...layout.trial import BUILT_IN, Trial
@@ -33,7 +34,7 @@ def allocation_table(
         table["date"] = visit_dates(trial, start, listed, period_days)
     elif "date" in visits and visits["date"].dtype.kind == "M" and visits["date"].notna().all():
         table["date"] = visits["date"]
-    table["trt"] = visits["trt_allocated" if "trt_allocated" in visits else "trt"]
+    table["trt"] = visits[ALLOCATED if ALLOCATED in visits else "trt"]
     table[DUE] = _due(trial, table, later, period_days)
     return table[np.isin(trial.patient_index, listed)]
 
