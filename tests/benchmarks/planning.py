@@ -54,7 +54,7 @@ def beside_statsmodels(name, outcome, analysis, runs, peer, target):
     report(f"{name}: times faster", f"{theirs / ours:.1f}", f"at least {target}", theirs / ours >= target)
 
 
-def two_workers(runs=8192):
+def two_workers(runs=60_000):
     """The workers are started afresh, and that is counted."""
     times, tables = [], []
     for workers in (1, 2):
@@ -86,6 +86,6 @@ def memory():
 
 if __name__ == "__main__":
     beside_statsmodels("Least squares", NORMAL, PAPER, 10_000, least_squares, 100)
-    beside_statsmodels("Two-part GEE", CLOTS, TWO_PART, 512, two_part, 10)
+    beside_statsmodels("Two-part GEE", CLOTS, TWO_PART, 2000, two_part, 10)
     memory()
     two_workers()

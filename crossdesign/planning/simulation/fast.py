@@ -6,127 +6,33 @@ decide that a fit has failed, or why.
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
-import scipy
 
 from ...arrays import Bools, Floats, Ints
 from ...errors import CrossdesignError
-from ...formula.estimands import treatment_effects
-from ...formula.lookup import TreatmentLookup, treatment_lookup
-from ...formula.matrices import Model, build_model
+from ...formula.matrices import build_model
 from ...formula.parse import parse_formula
 from ...layout.trial import UNKNOWN, Trial
-from ...linalg import group_starts
 from ...models.gee.options import GeeOptions, gee_options
 from ...models.gee.overall import overall_means
 from ...models.gee.solver import DEFAULT_COV_TYPE, Solution, solve_gee
 from ...models.results.hypotheses import f_tail
+from ...models.separation import column_space
 from .analysis import Analysis
-from .targets import Response, simple_response
+from .block_gee import both_fits, log_overall_means, solve_block
+from .block_least_squares import LeastSquares
+from .columns import FIELDS, MOST_CELLS, Columns, columns_for, t_fields
 from .trials import Runs
 
-# What is kept of each run, along the last axis.
-FIELDS = ("estimate", "se", "p", "lower", "upper")
-_MOST_CELLS = 10_000_000
-# A pivot, with each column's sum of squares as 1, is aliased below the first and doubtful up to the second.
-_ALIASED, _CLEAR = 1e-13, 1e-6
-
-
-@dataclass(frozen=True, eq=False)
-class Columns:
-    """A formula's columns and response for any run. The differences of rows of `effects` are the contrasts."""
-
-    response: Response
-    rows: Ints
-    groups: Ints
-    template: Floats
-    lookup: TreatmentLookup
-    effects: Floats
-    direct: Ints
-    later: Ints
-    earlier: Ints
-
-    @property
-    def contrasts(self) -> Floats:
-        return self.effects[self.later] - self.effects[self.earlier]
-
-    def of(self, runs: Runs) -> tuple[Floats, Floats, Bools]:
-        """x, the response and whether it was measured, each with runs and then rows as its first axes."""
-        x = np.repeat(self.template[None], len(runs.y), axis=0)
-        x[:, :, self.lookup.varying] = self.lookup.columns(runs.allocations)
-        y = runs.y[:, self.rows]
-        given, seen = runs.allocations[:, self.rows], ~np.isnan(y)
-        for treatment in range(len(self.effects)):
-            seen &= (seen & (given == treatment)).any(axis=1, keepdims=True)
-        y = np.where(seen, y, 0)
-        if self.response.name != "y":
-            try:
-                y[seen] = self.response(y[seen])
-            except CrossdesignError:
-                seen[:] = False
-        return x, y, seen
-
-
-def t_fields(estimate: Floats, se: Floats, df: Floats, alpha: float) -> Floats:
-    """`FIELDS` from t statistics."""
-    margin = -scipy.special.stdtrit(df, alpha / 2) * se
-    p = 2 * scipy.special.stdtr(df, -np.abs(estimate / se))
-    return np.stack([estimate, se, p, estimate - margin, estimate + margin], axis=-1)
-
-
-@dataclass(frozen=True, eq=False)
-class LeastSquares:
-    """All of a block's fits at once. The mean of each of `levels` is fitted: a patient's, or the whole trial's."""
-
-    columns: Columns
-    levels: Ints | None
-
-    def __call__(self, runs: Runs, alpha: float) -> Floats:
-        x, y, seen = self.columns.of(runs)
-        template, width = self.columns.template, x.shape[2]
-        sizes = np.linalg.norm(template - (0 if self.levels is None else template.mean(axis=0)), axis=0)
-        sizes[sizes <= 1e-10 * np.linalg.norm(template, axis=0)] = np.sqrt(len(template))
-        data = np.concatenate([x.mT, y[:, None]], axis=1)
-        data *= seen[:, None]
-        df, uncentred = seen.sum(axis=1), np.einsum("ij,ij->i", y, y)
-        if self.levels is not None:
-            starts = group_starts(self.levels)
-            counts = np.add.reduceat(seen, starts, axis=1, dtype=int)
-            means = np.add.reduceat(data, starts, axis=2) / np.maximum(counts, 1)[:, None]
-            data -= np.repeat(means, np.bincount(self.levels), axis=2)
-            data *= seen[:, None]
-            df -= np.count_nonzero(counts, axis=1)
-        units = np.r_[sizes, 1]
-        products = data @ data.mT / np.outer(units, units)
-        total = products[:, -1, -1]
-        wanted = np.broadcast_to((self.columns.contrasts / sizes).T, (len(y), width, len(self.columns.later)))
-        solved, rank, clear = _eliminate(np.concatenate([products[:, :-1], wanted], axis=2))
-        effects, loads = solved[:, :, :1], solved[:, :, 1:]
-        residual, df = total - (effects**2).sum(axis=(1, 2)), df - rank
-        clear &= (df > 0) & (residual > _CLEAR * total + 1e-16 * uncentred)
-        df = np.where(clear, df, np.nan)[:, None]
-        se = np.sqrt((loads**2).sum(axis=1) * residual[:, None] / df)
-        return t_fields((effects * loads).sum(axis=1), se, df, alpha)
-
-
-def _eliminate(system: Floats) -> tuple[Floats, Ints, Bools]:
-    """For each [X'X, X'y, L'], with X'X = R'R: R'^-1 [X'y, L'], the rank, and whether L is clearly estimable."""
-    runs, width, _ = system.shape
-    scale = np.abs(system[:, :, width + 1 :]).max(axis=1)
-    rank, clear = np.zeros(runs, dtype=int), np.ones(runs, dtype=bool)
-    for column in range(width):
-        row = system[:, column, column:]
-        pivot = row[:, 0].copy()
-        kept = pivot > _CLEAR
-        determined = (np.abs(row[:, width - column + 1 :]) <= 1e-9 * scale).all(axis=1)
-        clear &= kept | ((pivot < _ALIASED) & determined)
-        rank += kept
-        row *= (kept / np.sqrt(np.maximum(pivot, _CLEAR)))[:, None]
-        system[:, column + 1 :, column + 1 :] -= row[:, 1 : width - column, None] * row[:, None, 1:]
-    return system[:, :, width:], rank, clear
+_SUITS: dict[str, Callable[[Floats], Bools]] = {
+    "binomial": lambda y: (y == 0) | (y == 1),
+    "gamma": lambda y: y > 0,
+    "poisson": lambda y: y >= 0,
+    "gaussian": np.isfinite,
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,24 +45,55 @@ class Gee:
     two_part: bool
 
     def __call__(self, runs: Runs, alpha: float) -> Floats:
-        pairs = len(self.columns.later)
-        found = np.full((3, len(runs.y), 3 * pairs if self.two_part else pairs), np.nan)
-        joint = np.full((len(runs.y), int(self.two_part), len(FIELDS)), np.nan)
-        for run, (x, y, seen) in enumerate(zip(*self.columns.of(runs), strict=True)):
-            data = x[seen], y[seen], self.columns.groups[seen], self.times[seen]
+        x, (y, seen) = self.columns.x(runs), self.columns.y(runs)
+        suits = _SUITS["poisson" if self.two_part else self.options.family](y)
+        seen &= (suits | ~seen).all(axis=1, keepdims=True)
+        found, joint = self._together(x, y, seen)
+        for run in np.flatnonzero(np.isnan(found).any(axis=(0, 2)) | np.isnan(joint).any(axis=1)):
+            own = seen[run]
+            data = x[run, own], y[run, own], self.columns.groups[own], self.times[own]
             try:
                 if self.two_part:
-                    found[:, run], joint[run, 0, FIELDS.index("p")] = self._both_parts(*data)
+                    found[:, run], joint[run] = self._both_parts(*data)
                 else:
                     found[:, run] = self._solve(self.options.family, *data).inference(self.columns.contrasts)
             except CrossdesignError:
-                continue
-        return np.concatenate([t_fields(found[0], found[1], found[2], alpha), joint], axis=1)
+                found[:, run] = np.nan
+        tests = np.full((*joint.shape, len(FIELDS)), np.nan)
+        tests[:, :, FIELDS.index("p")] = joint
+        return np.concatenate([t_fields(found[0], found[1], found[2], alpha), tests], axis=1)
+
+    def _together(self, x: Floats, y: Floats, seen: Bools) -> tuple[Floats, Floats]:
+        """The estimates, errors and df of the runs that can be solved in one block, and any joint test's p-value."""
+        columns, options, space = self.columns, self.options, column_space(self.columns.template)
+        against_first = columns.effects[1:] - columns.effects[0]
+        usual = options.corr in ("independence", "exchangeable") and options.cov_type in ("mancl-derouen", "robust")
+        if not usual or x.size * x.shape[2] > MOST_CELLS or not space.determines(against_first).all():
+            results = len(columns.later) * (3 if self.two_part else 1)
+            return np.full((3, len(y), results), np.nan), np.full((len(y), int(self.two_part)), np.nan)
+        # The template's basis serves a run only if the same columns are aliased in both.
+        seen = seen & (np.abs(x @ (space.free / space.units[:, None])) < 1e-10).all(axis=(1, 2))[:, None]
+        basis = space.transform * np.sqrt(x.shape[1])
+        coded, contrasts = basis.T @ x.mT, columns.contrasts @ basis
+        if not self.two_part:
+            fit = solve_block(coded, y, seen, columns.groups, options.family, options)
+            return fit.inference(contrasts), np.empty((len(y), 0))
+        occurrence = solve_block(coded, 1.0 * (y > 0), seen, columns.groups, "binomial", options)
+        size = solve_block(coded, y, seen & (y > 0), columns.groups, "gamma", options)
+        under = (basis.T @ columns.given(x, treatment).mT for treatment in range(len(columns.effects)))
+        means = [log_overall_means(occurrence, size, given, seen) for given in under]
+        logs, gradients = (np.stack(values, axis=1) for values in zip(*means, strict=True))
+        both = both_fits(occurrence, size)
+        overall = both.inference(gradients[:, columns.later] - gradients[:, columns.earlier])
+        overall[0] = logs[:, columns.later] - logs[:, columns.earlier]
+        tests = zip(*both.joint_test(np.kron(np.eye(2), against_first @ basis)), strict=True)
+        count = 2 * len(against_first)
+        joint = np.array([[f_tail(f, count, df)] for f, df in tests])
+        # Nor can the plain sandwich test as many contrasts as there are patients.
+        joint[np.count_nonzero(both.influence.any(axis=2), axis=1) <= count] = np.nan
+        return np.concatenate([occurrence.inference(contrasts), size.inference(contrasts), overall], axis=2), joint
 
     def _solve(self, family: str, x: Floats, y: Floats, groups: Ints, times: Ints) -> Solution:
-        fits = {"binomial": (y == 0) | (y == 1), "gamma": y > 0, "poisson": y >= 0, "gaussian": np.isfinite(y)}[family]
-        if not fits.all():
-            raise CrossdesignError("The response does not suit the family.")
         options, corr = self.options, self.options.corr.removesuffix("-day")
         solution = solve_gee(x, y, groups, times, family=family, corr=corr, cov_type=options.cov_type, rho=options.rho)
         if solution.separated.any():
@@ -167,8 +104,7 @@ class Gee:
         columns, above, occurs = self.columns, y != 0, 1.0 * (y != 0)
         occurrence = self._solve("binomial", x, occurs, groups, times)
         size = self._solve("gamma", x[above], y[above], groups[above], times[above])
-        under = np.repeat(x[None], len(columns.effects), axis=0)
-        under[:, :, columns.direct] = columns.effects[:, None, columns.direct]
+        under = [columns.given(x, treatment) for treatment in range(len(columns.effects))]
         overall = overall_means(occurrence, size, x, under)
         parts = [part.inference(columns.contrasts) for part in (occurrence, size)]
         parts.append(overall.inference(columns.later, columns.earlier, ratio=True))
@@ -185,7 +121,7 @@ def fast_path(
         return None
     if method == "fit" and not options:
         model = build_model(trial, analysis.formula, engine=engine, response=False)
-        columns = None if model.formula.random else _columns(model, pairs, block)
+        columns = None if model.formula.random else columns_for(model, pairs, block)
         levels = model.groups if model.absorbed else 0 * model.groups if model.formula.has_intercept else None
         return columns and LeastSquares(columns, levels)
     if method not in ("fit_gee", "fit_two_part"):
@@ -197,29 +133,5 @@ def fast_path(
     # The public fit has its own refusals for these.
     if formula.random or any("patient" in term.variables for term in formula.terms) or (gee.rho or 0) < 0:
         return None
-    columns = _columns(model, pairs, block)
+    columns = columns_for(model, pairs, block)
     return columns and Gee(columns, gee, gee.times(trial)[model.rows], method == "fit_two_part")
-
-
-def _columns(model: Model, pairs: Mapping[str, tuple[int, int]], block: int) -> Columns | None:
-    """None unless a row's columns follow from its treatments alone, and the contrasts are the same in every run."""
-    formula, encoding = model.formula, model.encoding
-    response = simple_response(model.trial, formula)
-    direct = [term for term in encoding.terms if term.is_direct]
-    plain = all(
-        len(term.factors) == 1 and term.variables <= {"trt", "trt_code"} and not term.has_carryover for term in direct
-    )
-    for term in encoding.terms:
-        absorbed_sequence = model.absorbed and term.variables == {"sequence"}
-        if term.variables & {"y", "Y", "sequence"} and not absorbed_sequence:
-            return None
-    if response is None or not plain or any(factor.pooled() for factor in formula.factors):
-        return None
-    width = encoding.matrix.shape[1]
-    lookup = treatment_lookup(encoding) if block * max(len(model.rows), width) * width <= _MOST_CELLS else None
-    if lookup is None:
-        return None
-    later, earlier = np.array(list(pairs.values())).T
-    effects = treatment_effects(model)[:, model.coded]
-    changed = np.concatenate([encoding.term_columns[term] for term in direct])
-    return Columns(response, model.rows, model.groups, encoding.matrix, lookup, effects, changed, later, earlier)

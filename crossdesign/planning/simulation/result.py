@@ -16,7 +16,7 @@ from ...display.power_plot import plot_rejections
 from ...display.summary import Summarised, Summary
 from ...display.table import Table
 from ...errors import DesignError
-from .fast import FIELDS
+from .columns import FIELDS
 from .targets import Target
 from .trials import Trials
 

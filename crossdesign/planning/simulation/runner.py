@@ -18,7 +18,9 @@ from ...layout.trial import Trial
 from ...outcomes.base import Outcome
 from ...randomization.result import RandomizationResult
 from .analysis import Analysis
-from .fast import FIELDS, Gee, LeastSquares, fast_path
+from .block_least_squares import LeastSquares
+from .columns import FIELDS
+from .fast import Gee, fast_path
 from .targets import ALL_TREATMENTS, Target, analysis_targets
 from .trials import Runs, Trials
 

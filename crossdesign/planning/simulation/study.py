@@ -22,13 +22,14 @@ from ...outcomes.truth import without_treatment_effects
 from ...outcomes.visits import visit_models
 from ...schemes import Scheme
 from .analysis import named_analyses
-from .fast import FIELDS, LeastSquares
+from .block_least_squares import LeastSquares
+from .columns import FIELDS
 from .result import Lost, PowerStudy
 from .runner import Failure, Runner, make_runner
 from .trials import Trials
 
 # Runs in a task: enough to outweigh sending it, and few enough to share out evenly.
-_BLOCKS_OF_LEAST_SQUARES, _RUNS_OF_PUBLIC_FITS = 16, 16
+_BLOCKS_OF_LEAST_SQUARES, _RUNS_OF_PUBLIC_FITS = 8, 16
 _MOST_RESULTS = 50_000_000
 # Warning filters and BLAS limits belong to the process, so tasks on its threads take turns.
 _ONE_AT_A_TIME = threading.RLock()

@@ -14,7 +14,7 @@ from ...outcomes.base import Outcome
 from ...outcomes.sampling import Sampler
 from ...schemes import Scheme
 
-_MOST_RUNS_IN_BLOCK, _VISITS_IN_BLOCK = 128, 32_768
+_MOST_RUNS_IN_BLOCK, _VISITS_IN_BLOCK = 256, 65_536
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,0 +1,127 @@
+"""A block's GEEs all at once, for the usual case: an exchangeable or no correlation, and no CR2.
+
+Arrays have the runs first and the visits last. Only a well-behaved fit is trusted; the rest are left as NaN.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...arrays import Bools, Floats, Ints
+from ...linalg import group_starts
+from ...models.gee.families import moments, starting_predictor
+from ...models.gee.options import GeeOptions
+from ...models.gee.solver import FEWEST_PATIENTS
+
+_MOST_STEPS, _TOLERANCE = 25, 1e-9
+# The solver has rules of its own near the limits of the correlation, and near a singular matrix.
+_SAFE_SHARE_OF_LIMIT, _LEAST_EIGENVALUE = 0.85, 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class BlockFit:
+    """`estimates` is runs x parameters, and the sandwich is the sum of squares of `influence` over the patients."""
+
+    estimates: Floats
+    influence: Floats
+    df: Floats
+
+    def inference(self, rows: Floats) -> Floats:
+        """The estimate, standard error and df of each row over the parameters, as 3 x runs x rows."""
+        errors = np.linalg.norm(self.influence @ rows.mT, axis=1)
+        errors[errors < 1e-4 * np.linalg.norm(self.influence, axis=(1, 2))[:, None] * np.linalg.norm(rows, axis=-1)] = (
+            np.nan
+        )
+        estimates = (rows @ self.estimates[:, :, None])[:, :, 0]
+        return np.array([estimates, errors, np.broadcast_to(self.df[:, None], errors.shape)])
+
+    def joint_test(self, rows: Floats) -> tuple[Floats, Floats]:
+        """Hotelling's F for the rows being zero together, and its denominator df."""
+        moves = self.influence @ rows.T
+        errors = np.linalg.norm(moves, axis=1)
+        statistics = (rows @ self.estimates[:, :, None]) / errors[:, :, None]
+        correlation = moves.mT @ moves / (errors[:, None] * errors[:, :, None])
+        wald = (statistics * _solve(correlation, statistics)).sum(axis=(1, 2))
+        return wald / len(rows) * (1 - (len(rows) - 1) / self.df), self.df - len(rows) + 1
+
+
+def solve_block(x: Floats, y: Floats, seen: Bools, groups: Ints, family: str, options: GeeOptions) -> BlockFit:
+    """Fisher scoring from the independence fit. The columns of x should be near to orthonormal."""
+    starts = group_starts(groups)
+    sizes = np.add.reduceat(seen, starts, axis=1, dtype=int)
+    visits, patients = seen.sum(axis=1), np.count_nonzero(sizes, axis=1)
+    pairs, lowest = np.maximum((sizes * (sizes - 1)).sum(axis=1), 1), -1 / np.maximum(sizes.max(axis=1) - 1, 1)
+    y = np.where(seen, y, (y * seen).sum(axis=1, keepdims=True) / visits[:, None])
+    unit = y.std(axis=1) + 1e-2 * np.abs(y).max(axis=1) if family == "gaussian" else np.ones(len(y))
+
+    def equations(beta: Floats, at: Ints, correlated: bool) -> tuple[Floats, Floats, Floats]:
+        """[D r] over the SD; its totals by patient; and the weight of their outer products in the precision."""
+        predictor = (beta[at, None] @ x[at])[:, 0]
+        mean, slope, spread = (part.reshape(predictor.shape) for part in moments(family, predictor.ravel()))
+        weight = seen[at] / spread
+        columns = np.concatenate([x[at] * (slope * weight)[:, None], ((y[at] - mean) * weight)[:, None]], axis=1)
+        totals, scale = np.add.reduceat(columns, starts, axis=2), (columns[:, -1] ** 2).sum(axis=1) / visits[at]
+        rho = np.zeros(len(at))
+        if correlated:
+            rho += (
+                ((totals[:, -1] ** 2).sum(axis=1) / scale - visits[at]) / pairs[at]
+                if options.rho is None
+                else options.rho
+            )
+        safe = (_SAFE_SHARE_OF_LIMIT * lowest[at] < rho) & (rho < _SAFE_SHARE_OF_LIMIT) & (scale > 1e-8 * unit[at] ** 2)
+        rho = np.where(safe, rho, np.nan)[:, None]
+        return columns, totals, rho / (1 + (sizes[at] - 1) * rho)
+
+    start = np.array([starting_predictor(family, row) for row in y])
+    beta = _solve(x @ x.mT, x @ start[:, :, None])[:, :, 0]
+    beta[(patients < FEWEST_PATIENTS) | (visits <= x.shape[1])] = np.nan
+    exchangeable = options.corr == "exchangeable"
+    for correlated, tolerance in ((False, 0.1), (exchangeable, _TOLERANCE)):
+        moving = np.flatnonzero(~np.isnan(beta[:, 0]))
+        for _ in range(_MOST_STEPS):
+            if not len(moving):
+                break
+            columns, totals, common = equations(beta, moving, correlated)
+            products = columns @ columns.mT - (totals * common[:, None]) @ totals.mT
+            step = _solve(products[:, :-1, :-1], products[:, :-1, -1:])
+            beta[moving] += step[:, :, 0]
+            moving = moving[np.abs(step.mT @ x[moving]).max(axis=(1, 2)) > tolerance * unit[moving]]
+        beta[moving] = np.nan
+
+    columns, totals, common = equations(beta, np.arange(len(y)), exchangeable)
+    own = np.add.reduceat(columns[:, :-1, None] * columns[:, None], starts, axis=3)
+    own = np.moveaxis(own - totals[:, :-1, None] * (totals * common[:, None])[:, None], 3, 1)
+    information, scores = own[..., :-1].sum(axis=1, keepdims=True), own[..., -1:]
+    # Mancl and DeRouen's residuals give the step that leaving out the patient would take.
+    influence = _solve(information - own[..., :-1], scores)
+    if options.cov_type == "robust":
+        influence = np.where(np.isnan(influence), np.nan, _solve(information, scores))
+    beta[~(np.abs(influence).max(axis=(1, 2, 3)) > 1e-5 * unit)] = np.nan
+    df = np.full(len(y), np.inf) if options.cov_type == "robust" else patients - 1.0
+    return BlockFit(beta, influence[..., 0], df)
+
+
+def _solve(matrices: Floats, right: Floats) -> Floats:
+    """NaN for a matrix that is not clearly positive definite."""
+    identity = np.eye(matrices.shape[-1])
+    finite = np.isfinite(matrices).all(axis=(-2, -1), keepdims=True)
+    values = np.linalg.eigvalsh(np.where(finite, matrices, identity))[..., None]
+    sound = finite & (values[..., :1, :] > _LEAST_EIGENVALUE * values[..., -1:, :]) & (values[..., :1, :] > 1e-10)
+    return np.where(sound, np.linalg.solve(np.where(sound, matrices, identity), right), np.nan)
+
+
+def both_fits(first: BlockFit, second: BlockFit) -> BlockFit:
+    """Two fits' parameters together. The first has all the patients."""
+    influence = np.concatenate([first.influence, second.influence], axis=2)
+    return BlockFit(np.hstack([first.estimates, second.estimates]), influence, first.df)
+
+
+def log_overall_means(occurrence: BlockFit, size: BlockFit, given: Floats, seen: Bools) -> tuple[Floats, Floats]:
+    """The log of the total of P(y > 0) E(y | y > 0) at the columns `given`, and its gradient in both parts."""
+    chance, slope, _ = moments("binomial", (occurrence.estimates[:, None] @ given)[:, 0])
+    amount = seen * moments("gamma", (size.estimates[:, None] @ given)[:, 0])[0]
+    total = (chance * amount).sum(axis=1)
+    gradient = np.hstack([(given @ (part * amount)[:, :, None])[:, :, 0] for part in (slope, chance)])
+    return np.log(total), gradient / total[:, None]

@@ -1,0 +1,103 @@
+"""A formula's columns for any simulated run, by table look-up."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import scipy
+
+from ...arrays import Bools, Floats, Ints
+from ...errors import CrossdesignError
+from ...formula.estimands import treatment_effects
+from ...formula.lookup import TreatmentLookup, treatment_lookup
+from ...formula.matrices import Model
+from .targets import Response, simple_response
+from .trials import Runs
+
+# What is kept of each run, along the last axis.
+FIELDS = ("estimate", "se", "p", "lower", "upper")
+MOST_CELLS = 10_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Columns:
+    """A formula's columns and response for any run. The differences of rows of `effects` are the contrasts."""
+
+    response: Response
+    rows: Ints
+    groups: Ints
+    template: Floats
+    lookup: TreatmentLookup
+    effects: Floats
+    direct: Ints
+    later: Ints
+    earlier: Ints
+
+    @property
+    def contrasts(self) -> Floats:
+        return self.effects[self.later] - self.effects[self.earlier]
+
+    def given(self, x: Floats, treatment: int) -> Floats:
+        """x were every visit given this treatment, with carryover left as it was."""
+        x = x.copy()
+        x[..., self.direct] = self.effects[treatment, self.direct]
+        return x
+
+    def varying(self, runs: Runs) -> Floats:
+        """The columns that follow the allocation, as runs x rows x columns."""
+        rows, states, width = self.lookup.table.shape
+        return self.lookup.table.reshape(-1, width).take(
+            self.lookup.states(runs.allocations) + states * np.arange(rows), axis=0
+        )
+
+    def x(self, runs: Runs) -> Floats:
+        """All the columns, as runs x rows x columns."""
+        x = np.repeat(self.template[None], len(runs.y), axis=0)
+        x[:, :, self.lookup.varying] = self.varying(runs)
+        return x
+
+    def y(self, runs: Runs) -> tuple[Floats, Bools]:
+        """The response, as runs x rows, and where it was measured; nowhere, in a run that the public fit refuses."""
+        y = runs.y[:, self.rows]
+        given, seen = runs.allocations[:, self.rows], ~np.isnan(y)
+        for treatment in range(len(self.effects)):
+            seen &= (seen & (given == treatment)).any(axis=1, keepdims=True)
+        y = np.where(seen, y, 0)
+        if self.response.name != "y":
+            try:
+                y[seen] = self.response(y[seen])
+            except CrossdesignError:
+                seen[:] = False
+        return y, seen
+
+
+def t_fields(estimate: Floats, se: Floats, df: Floats, alpha: float) -> Floats:
+    """`FIELDS` from t statistics."""
+    margin = -scipy.special.stdtrit(df, alpha / 2) * se
+    p = 2 * scipy.special.stdtr(df, -np.abs(estimate / se))
+    return np.stack([estimate, se, p, estimate - margin, estimate + margin], axis=-1)
+
+
+def columns_for(model: Model, pairs: Mapping[str, tuple[int, int]], block: int) -> Columns | None:
+    """None unless a row's columns follow from its treatments alone, and the contrasts are the same in every run."""
+    formula, encoding = model.formula, model.encoding
+    response = simple_response(model.trial, formula)
+    direct = [term for term in encoding.terms if term.is_direct]
+    others = {name for term in direct for name in term.variables - {"trt", "trt_code"} if model.trial.find(name)}
+    plain = not others and all(len(term.factors) == 1 and not term.has_carryover for term in direct)
+    for term in encoding.terms:
+        absorbed_sequence = model.absorbed and term.variables == {"sequence"}
+        if term.variables & {"y", "Y", "sequence"} and not absorbed_sequence:
+            return None
+    if response is None or not plain or any(factor.pooled() for factor in formula.factors):
+        return None
+    width = encoding.matrix.shape[1]
+    lookup = treatment_lookup(encoding) if block * max(len(model.rows), width) * width <= MOST_CELLS else None
+    if lookup is None:
+        return None
+    later, earlier = np.array(list(pairs.values())).T
+    effects = treatment_effects(model)[:, model.coded]
+    changed = np.concatenate([encoding.term_columns[term] for term in direct])
+    return Columns(response, model.rows, model.groups, encoding.matrix, lookup, effects, changed, later, earlier)
