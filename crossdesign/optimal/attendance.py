@@ -8,7 +8,8 @@ import scipy
 from ..arrays import Floats, Ints
 
 _ENUMERATED_VISITS = 10
-_SAMPLED_PATTERNS = 200
+# Visits over all the patterns of a sample. The error falls with this total, so a longer patient needs fewer patterns.
+_SAMPLED_VISITS = 8000
 
 
 def expected_precision(correlation: Floats, attends: float, in_trial: Floats, patient_precision: float) -> Floats:
@@ -16,7 +17,8 @@ def expected_precision(correlation: Floats, attends: float, in_trial: Floats, pa
 
     `in_trial` is the chance of not having dropped out by each visit, and `attends` the chance of then attending
     it. The average is taken after the patient's effect is fitted, so a lone visit is worth nothing against a fixed
-    effect. It is exact, except that more than ten visits with unequal correlations take 200 fixed patterns.
+    effect. It is exact, except that more than ten visits with unequal correlations take a fixed sample of
+    patterns.
     """
     size = len(in_trial)
     last = in_trial - np.r_[in_trial[1:], 0]
@@ -65,7 +67,8 @@ def _patterns(size: int, attends: float) -> Iterator[tuple[float, Ints]]:
         chances = np.where(masks, attends, 1 - attends).prod(axis=1)
     else:
         # Stratified, so that each visit is attended in the right share of the patterns.
-        uniform = np.random.PCG64(0).random_raw((_SAMPLED_PATTERNS + 1, size)) / 2.0**64
-        masks = (uniform[1:].argsort(axis=0) + uniform[0]) < attends * _SAMPLED_PATTERNS
-        chances = np.full(_SAMPLED_PATTERNS, 1 / _SAMPLED_PATTERNS)
+        count = max(_SAMPLED_VISITS // size, 10)
+        uniform = np.random.PCG64(0).random_raw((count + 1, size)) / 2.0**64
+        masks = (uniform[1:].argsort(axis=0) + uniform[0]) < attends * count
+        chances = np.full(count, 1 / count)
     return ((chance, np.flatnonzero(mask)) for chance, mask in zip(chances, masks, strict=True) if mask.any())

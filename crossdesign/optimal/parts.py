@@ -80,14 +80,22 @@ class Part:
     def precision(self, rows: Ints) -> Floats:
         """The inverse correlation matrix of one patient's `rows` of the trial, allowing for lost visits."""
         days = None if self.trial.days is None else self.trial.days[rows]
-        matrix = np.eye(len(rows)) if self.corr is None else self.corr.matrix(self.trial.period[rows], days)
+        period, unit = self.trial.period[rows], np.eye(len(rows))
         if self.in_trial is None:
             if self.corr is None:
-                return matrix
-            white = self.corr._whiten(np.eye(len(rows)), np.zeros(len(rows), dtype=int), self.trial.period[rows], days)
+                return unit
+            white = self.corr._whiten(unit, np.zeros(len(rows), dtype=int), period, days)
             return white.T @ white
-        attends = self.attends * self._gate_share
-        return expected_precision(matrix, attends, self.in_trial[rows], self.patient_precision / self.typical_weight)
+        key = np.concatenate([period, self.in_trial[rows], [] if days is None else days - days[0]]).tobytes()
+        if key not in self._expected:
+            matrix = unit if self.corr is None else self.corr.matrix(period, days)
+            attends, prior = self.attends * self._gate_share, self.patient_precision / self.typical_weight
+            self._expected[key] = expected_precision(matrix, attends, self.in_trial[rows], prior)
+        return self._expected[key].copy()
+
+    @cached_property
+    def _expected(self) -> dict[bytes, Floats]:
+        return {}
 
     @cached_property
     def typical_weight(self) -> float:
