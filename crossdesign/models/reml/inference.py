@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...arrays import Floats
+from ...errors import NotEstimableError
 from ...linalg import group_means
 from ..covariance import AbsorbedCovariance, Covariance, FactoredCovariance
 from .derivatives import Derivatives, all_derivatives, serial_products
@@ -35,7 +36,7 @@ class Uncertainty:
         return 2 / (sum(((change / plain) ** 2 for change in changes), np.zeros(len(plain))) + 2 / self.df)
 
     def kenward_roger(self, rows: Floats) -> tuple[float, float]:
-        """The multiplier of F and its denominator df, from matching two moments; NaN where none match."""
+        """The multiplier of F and its denominator df, from matching two moments."""
         count = len(rows)
         if count == 1:
             return 1.0, float(self.row_df(rows)[0])
@@ -52,7 +53,12 @@ class Uncertainty:
         ratio = ((1 - a2 / count) / (1 - c2 * b)) ** 2 * (1 + c1 * b) / (1 - c3 * b)
         df = 4 + (count + 2) / (ratio - 1)
         factor = df * (1 - a2 / count) / (df - 2)
-        return (float(factor), float(df)) if df > 0 and factor > 0 else (np.nan, np.nan)
+        if not (df > 0 and factor > 0):
+            raise NotEstimableError(
+                f"No F distribution matches Kenward and Roger's statistic for these {count} hypotheses, since there "
+                'are too few patients. Test fewer at once, or use df_method="satterthwaite".'
+            )
+        return float(factor), float(df)
 
 
 def covariance_root(hessian: Floats) -> Floats:

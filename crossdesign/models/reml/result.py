@@ -161,7 +161,7 @@ class REMLResult(LinearResult):
             scale.check_exponentiation()
             table = scale.exponentiated(table)
         allowance = (
-            "The limits allow for having estimated the variation between patients."
+            "The limits allow for having estimated the variation between patients, and with few tend to be wide."
             if adjusted
             else "The limits take the variation between patients as known, so with few patients they are too narrow; "
             'df_method="kenward-roger" allows for that.'
@@ -183,7 +183,7 @@ class REMLResult(LinearResult):
         scale, pairs = self._scale(), list(treatment_pairs(self._model.trial.treatments))
         contrast = check_choice("contrast", pairs[0] if contrast is None else contrast, pairs)
         table = self.patient_effects(alpha=alpha, exponentiate=bool(scale.ratio)).loc[contrast]
-        what = limits_title(f"Shrunken {scale.ratio or scale.differences}, {contrast}", alpha)
+        what = limits_title(f"{scale.ratio or scale.differences}, {contrast}", alpha)
         ordered = table.sort_values("estimate", kind="stable")
         return plot_intervals(ordered, what, "Patient", ratios=bool(scale.ratio), ax=ax)
 

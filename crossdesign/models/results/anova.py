@@ -62,7 +62,7 @@ class Anova(Hypotheses):
             names, error = [term.name for term in nested], table.loc[patients.name]
             table.loc[names, "F"] /= error["F"]
             table.loc[names, "df_denom"] = np.where(table.loc[names, "F"].notna(), error["df"], np.nan)
-            notes.append(f"{patients.name} is within {', '.join(names)}, and is the error term for each of those.")
+            notes.append(f"Tested against {patients.name}, which is nested within: {', '.join(names)}.")
         table["p"] = [f_tail(*test) for test in zip(table["F"], table["df"], table["df_denom"], strict=True)]
         if blank := [term.name for term in others if np.isnan(table.loc[term.name, "p"])]:
             notes.append(f"No test is possible for {', '.join(blank)}: too little is left once the rest is fitted.")

@@ -171,7 +171,7 @@ class Comparisons(FitCore):
         """
         scale = self._scale()
         table = self.contrasts(alpha=alpha, exponentiate=bool(scale.ratio), control=control, adjust=adjust)
-        what = limits_title(scale.ratio or scale.differences, alpha) + (" for the family" if adjust else "")
+        what = limits_title(scale.ratio or scale.differences, alpha, simultaneous=adjust is not None)
         return plot_intervals(table, what, ratios=bool(scale.ratio), ax=ax)
 
     def _control(self, control: Label | None, adjust: str | None = None) -> int | None:
@@ -219,4 +219,6 @@ class Comparisons(FitCore):
         elif len(table) > 1:
             notes = ["There is no adjustment for multiple comparisons.", *notes]
         table = scale.exponentiated(table) if exponentiate else table
-        return noted(table, limits_title(title, alpha), [scale.note(exponentiate), *notes])
+        return noted(
+            table, limits_title(title, alpha, simultaneous=adjust is not None), [scale.note(exponentiate), *notes]
+        )

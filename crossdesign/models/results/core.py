@@ -120,7 +120,9 @@ class FitCore(Summarised):
     @property
     def pvalues(self) -> pd.Series:
         """Two-sided p-values."""
-        return self._parameter_table()["p"].rename(None)
+        return self._by_parameter(
+            two_sided_p(self._estimates / np.sqrt(self._covariance.variances()), self._parameter_df())
+        )
 
     @property
     def fittedvalues(self) -> pd.Series:
@@ -154,10 +156,15 @@ class FitCore(Summarised):
         return t_table(labels, rows @ self._estimates, errors, self._df(rows), alpha)
 
 
+def two_sided_p(statistic: Floats, df: Floats) -> Floats:
+    """The chance of a t at least as far from zero."""
+    return 2 * scipy.special.stdtr(df, -np.abs(statistic))
+
+
 def t_table(labels: Sequence[str], estimates: Floats, errors: Floats, df: Floats, alpha: float) -> pd.DataFrame:
     """The table that `contrasts` returns."""
     margin = -scipy.special.stdtrit(df, check_probability("alpha", alpha) / 2) * errors
     statistic = estimates / errors
     columns = {"estimate": estimates, "se": errors, "df": df, "statistic": statistic}
-    columns["p"] = 2 * scipy.special.stdtr(df, -np.abs(statistic))
+    columns["p"] = two_sided_p(statistic, df)
     return pd.DataFrame(columns | {"lower": estimates - margin, "upper": estimates + margin}, index=labels)

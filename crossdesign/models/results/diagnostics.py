@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable
-from dataclasses import replace
 from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
@@ -17,7 +16,7 @@ from ...display.noted import NotedFrame, noted
 from ...display.progress import progress_bar
 from ...errors import CrossdesignError, CrossdesignWarning, DesignError, NotEstimableError
 from ...formula.estimands import treatment_contrasts
-from ...formula.matrices import Model, build_model
+from ..subsets import without_rows
 from .core import FitCore
 
 if TYPE_CHECKING:
@@ -137,7 +136,7 @@ class Diagnostics(FitCore):
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", CrossdesignWarning)
             try:
-                fit = self._refit(_without_group(self._model, group))
+                fit = self._refit(without_rows(self._model, self._model.groups == group, "the patient left out"))
                 table = fit._table(*treatment_contrasts(fit._model))
             except CrossdesignError as error:
                 return np.nan, str(error)
@@ -163,12 +162,3 @@ class Diagnostics(FitCore):
         return plot_normal_quantiles(
             residuals[free] / np.sqrt(variances[free]), f"Studentized residual{omitted}", ax=ax
         )
-
-
-def _without_group(model: Model, group: int) -> Model:
-    kept = model.groups != group
-    unused = np.ones(len(model.trial), dtype=bool)
-    unused[model.rows[kept]] = False
-    options = {"engine": model.encoding.engine, "absorb": model.absorbed is not None, "exclude": {"no part": unused}}
-    # The response is carried over, since a fit may have derived its own from the formula's.
-    return replace(build_model(model.trial, model.formula, response=False, **options), response=model.y[kept])

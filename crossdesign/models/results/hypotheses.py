@@ -16,7 +16,7 @@ from ...display.summary import Summarised, Summary
 from ...display.table import Table
 from ...errors import DesignError, NotEstimableError
 from ...linalg import independent_columns
-from .core import FitCore, t_table
+from .core import FitCore, t_table, two_sided_p
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -40,7 +40,7 @@ class TTest(Summarised):
     @property
     def pvalue(self) -> Floats:
         """Two-sided p-values; as in statsmodels, a single one has no dimension."""
-        return np.squeeze(2 * scipy.special.stdtr(self.df_denom, -np.abs(self.tvalue)))
+        return np.squeeze(two_sided_p(self.tvalue, self.df_denom))
 
     def conf_int(self, alpha: float = 0.05) -> Floats:
         """Confidence limits for the effects, one row for each."""

@@ -34,8 +34,7 @@ def adjusted(table: pd.DataFrame, method: str, covariance: Floats, treatments: i
         exact = [tail(abs(t), own) for t, own in zip(table["statistic"], df, strict=True)]
         # Far in the tail these bounds are sharper than the integration.
         p = np.clip(np.where(count * p < 1e-9, count * p, exact), p, np.minimum(count * p, 1))
-        levels, which = np.unique(df.round(6), return_inverse=True)
-        critical = np.array([_critical(tail, own, alpha, count) for own in levels])[which]
+        critical = _critical_values(tail, df, alpha, count)
     margin = critical * table["se"]
     return table.assign(p=p, lower=table["estimate"] - margin, upper=table["estimate"] + margin)
 
@@ -89,6 +88,19 @@ def _directions(dimensions: int) -> Floats:
     points = scipy.stats.qmc.Sobol(dimensions, scramble=False).random(_DIRECTIONS) + 0.5 / _DIRECTIONS
     normal = scipy.special.ndtri(points)
     return normal / np.linalg.norm(normal, axis=1, keepdims=True)
+
+
+def _critical_values(tail: Tail, df: Floats, alpha: float, count: int) -> Floats:
+    """Each row's critical value. Its logarithm is nearly linear in 1/df, so many that lie close are interpolated."""
+    levels, which = np.unique(df.round(6), return_inverse=True)
+    inverse = 1 / levels
+
+    def exact(inverses: Floats) -> Floats:
+        return np.log([_critical(tail, 1 / own if own else np.inf, alpha, count) for own in inverses])
+
+    if len(levels) > 4 and np.ptp(inverse) < 0.05:
+        return np.exp(np.polynomial.Chebyshev.interpolate(exact, 3, domain=inverse[[-1, 0]])(inverse))[which]
+    return np.exp(exact(inverse))[which]
 
 
 def _critical(tail: Tail, df: float, alpha: float, count: int) -> float:

@@ -75,9 +75,9 @@ class Scale:
         return table, f"Estimates are {self.levels}."
 
 
-def limits_title(what: str, alpha: float) -> str:
+def limits_title(what: str, alpha: float, *, simultaneous: bool = False) -> str:
     """``Adjusted means, with 95% limits``."""
-    return f"{what}, with {100 * (1 - alpha):g}% limits"
+    return f"{what}, with {100 * (1 - alpha):g}% {'simultaneous ' * simultaneous}limits"
 
 
 def scale_of(formula: Formula, link: str) -> Scale:
@@ -92,15 +92,20 @@ def scale_of(formula: Formula, link: str) -> Scale:
     node = ast.parse(formula.response.code, mode="eval").body
     while isinstance(node, ast.Call) and ast.unparse(node.func) == "I" and node.args:
         node = node.args[0]
-    function = ast.unparse(node.func).removeprefix("np.") if isinstance(node, ast.Call) else ""
-    if not isinstance(node, ast.Call) or function not in _LOG_OF_BASE:
+    # A change from baseline, log(y) - log(base), is a logarithm too.
+    parts = [node.left, node.right] if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Sub) else [node]
+    calls = [part for part in parts if isinstance(part, ast.Call) and len(part.args) == 1]
+    functions = {ast.unparse(call.func).removeprefix("np.") for call in calls}
+    if len(calls) < len(parts) or len(functions) > 1 or not functions <= _LOG_OF_BASE.keys():
         return Scale(differences, transformed=not isinstance(node, ast.Name))
-    inner = formula.unquote(ast.unparse(node.args[0])) + (" + 1" if function == "log1p" else "")
+    function, arguments = functions.pop(), [call.args[0] for call in calls]
+    inner = " over ".join(ast.unparse(argument) + " + 1" * (function == "log1p") for argument in arguments)
     shifted = function == "log1p" or any(
-        isinstance(part, ast.BinOp) and isinstance(part.op, ast.Add | ast.Sub) for part in ast.walk(node.args[0])
+        isinstance(part, ast.BinOp) and isinstance(part.op, ast.Add) for own in arguments for part in ast.walk(own)
     )
     caution = " They depend on what was added, and are not ratios of the unshifted outcome." if shifted else ""
-    return Scale(differences, f"ratios of geometric means of {inner}", _LOG_OF_BASE[function], caution, True)
+    ratio = f"ratios of geometric means of {formula.unquote(inner)}"
+    return Scale(differences, ratio, _LOG_OF_BASE[function], caution, transformed=True)
 
 
 def inverse_link(link: str, linear: Floats) -> Floats:

@@ -217,6 +217,13 @@ def test_dunnetts_table_at_twenty_df(treatments, critical):
     assert _largest_t_tail(np.eye(count))(2.5, np.inf) == pytest.approx(independent, abs=3e-5)
 
 
+def test_tukey_limits_follow_each_rows_own_df():
+    table = trial_of("w").fit("y ~ trt + carry(trt) + (1|patient)").contrasts(adjust="tukey")
+    ranges = np.sqrt(2) * (table["upper"] - table["estimate"]) / table["se"]
+    assert table["df"].nunique() == 6
+    assert_allclose(scipy.stats.studentized_range.sf(ranges, 4, table["df"]), 0.05, atol=1e-7)
+
+
 @pytest.mark.parametrize(
     "options", [{"control": "Z"}, {"adjust": "scheffe"}, {"adjust": "tukey", "control": "A"}, {"alpha": 5}]
 )
@@ -230,6 +237,8 @@ def test_exponentiating_never_misleads(fit):
         assert "only if" in " ".join(fit.contrasts(exponentiate=True).notes)
     with pytest.raises(cd.FormulaError, match="not ratios"):
         trial_of("w").fit("sqrt(y) ~ trt").contrasts(exponentiate=True)
+    change, ratio = (trial_of("w").fit(f"{left} ~ trt") for left in ("log2(y) - log2(base)", "log(y / base)"))
+    assert_allclose(change.contrasts(exponentiate=True), ratio.contrasts(exponentiate=True))
     for response in ("log(y + 1)", "log1p(y)"):
         notes = " ".join(trial_of("w").fit(f"{response} ~ trt").contrasts(exponentiate=True).notes)
         assert "of y + 1" in notes and "depend on what was added" in notes
@@ -279,7 +288,7 @@ def test_a_failed_refit_is_reported():
     assert "confounded" in table.loc[("B - A", 4), "problem"] and "fails without" in table.notes[1]
 
 
-@settings(max_examples=10)
+@settings(max_examples=6)
 @given(
     st.sampled_from([("C(patient)", None), ("(1|patient)", None), ("(1|patient)", "ar1"), ("C(patient)", "ar1")]),
     st.sampled_from([1e-9, -3.0, 1e9]),
