@@ -13,9 +13,9 @@ from ..errors import DataError
 from ..io.data_check import DataCheck, data_check
 from ..io.tables import read_table
 from ..io.trials import trial_under_scheme
-from ..layout.deviations import ALLOCATED
 from ..layout.intake.source import Options, frame_source
 from ..layout.joining import joined
+from ..layout.trial import UNKNOWN
 from ..schemes.base import Scheme
 from ..schemes.record import Provenance
 from .core import DesignCore
@@ -193,7 +193,8 @@ class Reading(DesignCore):
         choices = {"recorded": recorded, "existing": existing, "unmatched": unmatched}
         trial = joined(self._trial, source, deviations=deviations, start=start, **choices)
         source.log.warn()
-        if ALLOCATED in trial.visits:
+        known = self._trial.allocation != UNKNOWN
+        if (trial.allocation != self._trial.allocation)[known].any():
             return self._make(trial, Provenance(None, (None,) * len(self._provenance.seeds)))
         return self._with_trial(trial)
 

@@ -4,7 +4,7 @@ import csv
 import io
 import re
 from collections.abc import Iterator
-from itertools import islice
+from itertools import islice, pairwise
 from typing import Any
 
 import numpy as np
@@ -120,14 +120,14 @@ def _has_row_names(header: list[str], rows: list[list[str]]) -> bool:
 
 def _square(rows: list[list[str]], lines: Any, width: int, separator: str, remarks: list[int]) -> list[int]:
     """Make each row as long as the header, and return the positions of those that hold data."""
-    keep = []
+    keep, usual = [], np.bincount([len(row) for row in rows]).argmax()
     for position, row in enumerate(rows):
         if not "".join(row).strip():
             continue
         if _is_remark(row, width):
             remarks.append(lines[position])
             continue
-        if "".join(row[width:]).strip():
+        if "".join(row[width:]).strip() or (separator == "," and _spills(row, width, usual)):
             cause = "Is a decimal comma, or a comma in some text, not in quotes?" if separator == "," else ""
             raise DataError(
                 f"Line {lines[position]} has {len(row)} cells between {_SEPARATORS[separator]}, and the header has "
@@ -136,6 +136,11 @@ def _square(rows: list[list[str]], lines: Any, width: int, separator: str, remar
         row[:] = row[:width] + [""] * (width - len(row))
         keep.append(position)
     return keep
+
+
+def _spills(row: list[str], width: int, usual: int) -> bool:
+    """Whether a row that is too long may have had a number split in two, pushing a blank cell off its end."""
+    return len(row) > max(width, usual) and any(a.isdigit() and b.isdigit() for a, b in pairwise(row[2:]))
 
 
 def _is_remark(row: list[str], width: int) -> bool:

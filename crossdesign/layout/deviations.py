@@ -8,7 +8,7 @@ import pandas as pd
 from ..arguments import counted, listing
 from ..arrays import Ints
 from ..errors import DataError
-from .intake.cells import spelling, spread
+from .intake.cells import label_texts, spelling, spread
 from .intake.headers import has_role
 from .intake.identities import match_labels, means_missing
 from .intake.source import Source, brief
@@ -19,16 +19,10 @@ GIVEN, ALLOCATED = "trt_given", "trt_allocated"
 _DEVIATED = "The treatment given was not the one allocated"
 
 
-def _names(column: pd.Series) -> np.ndarray:
-    """Labels as text, with "" where there is none."""
-    codes, labels = pd.factorize(column)
-    return spread(np.array([spelling(label) for label in labels.tolist()], dtype=object), codes, "")
-
-
 def allocated_and_given(trial: Trial) -> tuple[np.ndarray, np.ndarray]:
     """Each visit's two treatments, as text; "" where one is not known."""
-    trt = _names(trial.visits["trt"])
-    allocated, given = (_names(trial.visits[name]) if name in trial.visits else trt for name in (ALLOCATED, GIVEN))
+    trt = label_texts(trial.visits["trt"])
+    allocated, given = (label_texts(trial.visits[name]) if name in trial.visits else trt for name in (ALLOCATED, GIVEN))
     return np.where(allocated == "", trt, allocated), np.where(given == "", trt, given)
 
 

@@ -11,22 +11,25 @@ from ..arrays import Bools, Ints
 from ..errors import DataError
 from .deviations import ALLOCATED, GIVEN, with_treatments_given
 from .intake.calendars import refuse_long_trial
-from .intake.cells import folded, spelling, spread
+from .intake.cells import folded, label_texts, spelling, spread
 from .intake.dates import as_dates, date_text
 from .intake.headers import has_role, name_columns
 from .intake.identities import match_labels, read_sequences
 from .intake.matching import Occasions, match_rows, occasions
+from .intake.moves import REACH
 from .intake.own_columns import at_visits, with_table_columns
+from .intake.periods import sequence_lengths
 from .intake.rows import data_rows
 from .intake.source import Source, brief
 from .intake.times import Times, read_times, refuse_duplicates
 from .intake.values import STRAY_TEXT, read_values
-from .intake.wide import lengthened
+from .intake.wide import lengthened, sequence_parts
 from .table import no_time
 from .trial import BATCH, BUILT_IN, Trial
 
 # An allocation list has this column to say when each outcome is to be measured.
 _DUE = "outcome_due"
+Columns = dict[str, pd.Series]
 
 
 def joined(
@@ -38,9 +41,10 @@ def joined(
     check_choice("unmatched", unmatched, ("raise", "drop"))
     if deviations is not None:
         check_choice("deviations", deviations, ("as_randomized", "as_treated"))
-    source = data_rows(name_columns(source))
-    if not trial.weekly or source.options.wide:
-        source = lengthened(source, trial.treatments)
+    longest = int(trial.period.max()) if trial.weekly else None
+    source = lengthened(data_rows(name_columns(source)), trial.treatments, periods=longest)
+    if GIVEN in source.frame:
+        source = source.with_frame(source.frame.assign(trt=source.frame[GIVEN]).drop(columns=GIVEN))
     due = [name for name in source.frame if folded(name).replace(" ", "_") == _DUE]
     if later and due:
         raise DataError(
@@ -52,14 +56,7 @@ def joined(
     times = read_times(source, prefer=None if trial.weekly else "period")
     if not trial.weekly and times.weekly is not None:
         times = Times(date=times.date)
-    skipped = {"patient", "trt", "date", *due, *(("week", "day", "period") if times.key is not None else ())}
-    values = read_values(source, [name for name in source.frame if name not in {*skipped, "sequence"}], codes)
-    if "sequence" in source.frame:
-        values["sequence"] = read_sequences(source)
-    own = {name: values.pop(name) for name in BUILT_IN if name in values}
-    values = {name: column for name, column in values.items() if name not in (BATCH, GIVEN, ALLOCATED)}
-    if not (values or own or has_role(source, "trt") or times.date is not None):
-        raise DataError(f"The table has nothing to add: its columns are {listing(source.frame)}. Include the outcomes.")
+    values, own = _columns(source, trial, codes, times, due)
     filled = np.zeros(len(source), dtype=bool)
     for column in values.values():
         filled |= column.notna().to_numpy()
@@ -84,6 +81,8 @@ def joined(
         credited = spread(at.before, found, -1) if later else visits
         if later:
             _note_shift(source, (found >= 0) & (credited < 0) & filled)
+        if "sequence" in own and sequence_lengths(source, np.arange(len(source)), trial.treatments) is not None:
+            source = _with_spelled_treatments(source, trial, visits, own.pop("sequence"))
         trial = with_treatments_given(source, trial, visits, deviations)
         trial = _with_dates(source, trial, at, found, times)
 
@@ -97,6 +96,21 @@ def joined(
     mended = tuple(f"{name} {STRAY_TEXT}" for name, column in columns.items() if column.dtype.kind in "iuf")
     notes = [note for note in (*trial.notes, *source.log.notes) if not note.startswith(mended)]
     return replace(trial.with_columns(columns), notes=tuple(dict.fromkeys(notes)))
+
+
+def _columns(source: Source, trial: Trial, patient: Ints, times: Times, due: list[str]) -> tuple[Columns, Columns]:
+    """The table's outcomes and covariates, and its own versions of the derived columns."""
+    fixed = [name for name in (BATCH, ALLOCATED) if name in source.frame]
+    if foreign := [name for name in fixed if name not in trial.visits]:
+        source.log.note(f"The table's {listing(foreign)} was not joined: only the design can say that.")
+    skipped = {"patient", "trt", "date", "sequence", *due, *fixed, *(["period"] if times.period is not None else [])}
+    values = read_values(source, [name for name in source.frame if name not in skipped], patient)
+    if "sequence" in source.frame:
+        values["sequence"] = read_sequences(source)
+    if not (values.keys() - {"week", "day"} or has_role(source, "trt") or times.date is not None):
+        raise DataError(f"The table has nothing to add: its columns are {listing(source.frame)}. Include the outcomes.")
+    own = {name: values.pop(name) for name in BUILT_IN if name in values}
+    return values, own
 
 
 def _by_design(as_typed: pd.Categorical, patient: Ints, trial: Trial) -> pd.Categorical:
@@ -169,8 +183,10 @@ def _with_dates(source: Source, trial: Trial, at: Occasions, found: Ints, times:
         return trial
     visit, known = spread(at.visit, found, -1), at.dates[at.visit >= 0]
     dates = at_visits(pd.Series(times.date), visit, len(trial)).to_numpy()
-    if times.key is times.date:
-        dates = np.where(np.isnan(known), dates, known)
+    if trial.weekly:
+        # A sheet printed in advance does not undo a move that is known already.
+        as_scheduled = dates % 7 == trial.visits["day"].array.codes
+        dates = np.where(as_scheduled & (abs(known - dates) <= REACH), known, dates)
     if (changed := abs(dates - known) > 0).any():
         source.log.note(f"The table changed the date of {counted(int(changed.sum()), 'visit')}.")
     dates = np.where(np.isnan(dates), known, dates)
@@ -187,18 +203,38 @@ def _with_dates(source: Source, trial: Trial, at: Occasions, found: Ints, times:
     return trial if np.array_equal(dates, known, equal_nan=True) else trial.with_columns({"date": as_dates(dates)})
 
 
+def _with_spelled_treatments(source: Source, trial: Trial, visits: Ints, sequence: pd.Series) -> Source:
+    """The table with a trt column, if only its sequences say that other treatments were given."""
+    if (
+        has_role(source, "trt")
+        or label_texts(sequence).tolist() == label_texts(trial.visits["sequence"])[visits].tolist()
+    ):
+        return source
+    codes, sequences = pd.factorize(sequence)
+    parts = [*(sequence_parts(each, 1) for each in sequences), []]
+    periods = zip(codes, spread(trial.period, visits, 0), strict=True)
+    given = [parts[code][period - 1] if 0 < period <= len(parts[code]) else "" for code, period in periods]
+    return source.with_frame(source.frame.assign(trt=given))
+
+
 def _with_own_classes(source: Source, trial: Trial, visits: Ints, own: dict[str, pd.Series]) -> Trial:
     """The trial with the table's sequence, daytype and the like, where they are not just copies of the design's."""
-    matched = np.flatnonzero(visits >= 0)
-    if "trt" in source.frame or "trt_code" in own:
-        # These follow from trt, which has been compared already.
+    if "trt" in source.frame:
+        # It follows from trt, which has been compared already.
         own.pop("trt_code", None)
-    if "sequence" in own and (ALLOCATED in trial.visits or "sequence" in trial.supplied or "trt" in source.frame):
-        own.pop("sequence")
+    matched = np.flatnonzero(visits >= 0)
     if not own or not len(matched):
         return trial
     rows = source.with_frame(source.frame.take(matched))
     result = with_table_columns(rows, trial, visits[matched], {name: own[name].take(matched) for name in own})
+    for name in own:
+        kept = name if name in result.supplied else f"{name}_recorded"
+        if kept in trial.supplied or (kept != name and kept in trial.visits):
+            new, old = result.visits[kept], trial.visits[kept]
+            merged = new.astype(object).where(new.notna(), old.astype(object)).infer_objects()
+            result = result.with_columns({kept: merged.astype("category") if old.dtype == "category" else merged})
+        elif kept == name:
+            source.log.note(f"The table's {name} takes the place of the derived one.")
     return replace(result, supplied=result.supplied | trial.supplied)
 
 

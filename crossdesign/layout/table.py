@@ -43,6 +43,7 @@ class _Rows:
             return self
         values = {name: column.take(rows) for name, column in self.values.items()}
         patient = self.patient.take(rows).remove_unused_categories()
+        patient = pd.Categorical.from_codes(patient.codes, pd.Index(patient.categories.tolist()))
         return _Rows(self.source.with_frame(self.source.frame.take(rows)), patient, self.times[rows], values)
 
 
@@ -56,7 +57,7 @@ def trial_from_source(source: Source, *, treatments: Any = None, schedules: Any 
     if "trt" not in source.frame or source.options.names["trt"] is None:
         if period is None or "sequence" not in source.frame or source.options.chosen("trt"):
             raise no_column(source, "trt")
-        source = with_treatments_from_sequence(source, period)
+        source = with_treatments_from_sequence(source, period, stated=labels is not None)
     allocation, labels = _treatments(source, labels, table.values)
     planned = sequence_lengths(source, group_starts(patient.codes), labels)
 
@@ -111,7 +112,7 @@ def _preferred_time(source: Source, weekly: bool) -> str | None:
         return "period"
     # A period-only design repeats its periods as weeks.
     repeated = "week" in frame and "period" in frame and frame["week"].equals(frame["period"])
-    return "period" if repeated and "sequence" in frame else None
+    return "period" if repeated and "sequence" in frame and not frame.duplicated(["patient", "week"]).any() else None
 
 
 def _states_schedules(source: Source) -> bool:

@@ -47,6 +47,12 @@ def folded(name: Any) -> str:
     return spelling(name).casefold()
 
 
+def loosely(label: Any) -> str:
+    """A label without the case, width and final stop by which two typings of it may differ."""
+    word = narrow(folded(label))
+    return word.rstrip(".,;") or word
+
+
 def distinct(column: pd.Series, *, blank: Iterable[str] = ()) -> tuple[Ints, list[Any]]:
     """Each row's number among the distinct cleaned cells; -1 if it is empty or, in any case, one of `blank`."""
     try:
@@ -66,6 +72,12 @@ def distinct(column: pd.Series, *, blank: Iterable[str] = ()) -> tuple[Ints, lis
 def spread(values: Any, codes: Ints, blank: Any) -> Any:
     """A value for each row, from one for each distinct cell."""
     return np.append(values, blank)[codes] if len(values) else np.full(len(codes), blank)
+
+
+def label_texts(column: pd.Series) -> Any:
+    """Each row's label as it is matched, with "" where there is none."""
+    codes, labels = pd.factorize(column)
+    return spread(np.array([spelling(label) for label in labels.tolist()], dtype=object), codes, "")
 
 
 def is_blank(column: pd.Series, words: Iterable[str] = ()) -> Bools:

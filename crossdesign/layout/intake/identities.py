@@ -12,7 +12,7 @@ from ...arrays import Floats, Ints, Label
 from ...errors import DataError
 from ..labels import MAX_TREATMENTS, natural_order, plain_label
 from ..trial import UNKNOWN
-from .cells import MISSING, clean, distinct, folded, narrow, spelling, spread, stated_missing
+from .cells import MISSING, clean, distinct, folded, loosely, narrow, spelling, spread, stated_missing
 from .source import Source, brief
 from .values import case_groups, usual_spelling
 
@@ -75,7 +75,7 @@ def _respelled(labels: Sequence[Label], target: Any, known: Sequence[Label]) -> 
 def read_patients(source: Source, time: Floats) -> pd.Categorical:
     """Each row's patient. Labels that differ only by case are one patient unless their visits show otherwise."""
     codes, labels = read_labels(source, "patient")
-    if groups := case_groups(labels):
+    if any(isinstance(label, str) for label in labels) and (groups := case_groups(labels)):
         codes, labels = _merged(codes, labels, _same_patients(source, codes, labels, groups, time))
     ordered = _in_category_order(source.frame["patient"], labels) or sorted(labels, key=natural_order)
     position = {label: number for number, label in enumerate(ordered)}
@@ -128,12 +128,12 @@ def match_labels(source: Source, name: str, known: Sequence[Label]) -> tuple[Int
     exact = {spelling(label): position for position, label in enumerate(known)}
     loose: dict[str, int] = {}
     for position, label in enumerate(known):
-        for key in {folded(label), re.sub(r"^0+(?=[0-9]+$)", "", folded(label))}:
+        for key in {loosely(label), re.sub(r"^0+(?=[0-9]+$)", "", folded(label))}:
             loose[key] = -1 if key in loose else position
 
     def position_of(label: Label) -> int:
         text = spelling(label)
-        return exact.get(text, loose.get(text.casefold(), exact.get(re.sub(r"^([0-9]+),", r"\1.", text), -1)))
+        return exact.get(text, loose.get(loosely(text), exact.get(re.sub(r"^([0-9]+),", r"\1.", text), -1)))
 
     target = np.array([position_of(label) for label in labels], dtype=int)
     if changes := _respelled(labels, target, known):
@@ -171,7 +171,7 @@ def read_treatments(source: Source, values: Mapping[str, pd.Series]) -> tuple[In
     if not 2 <= len(labels) <= MAX_TREATMENTS:
         raise _wrong_count(labels)
     counts = np.bincount(codes[codes >= 0])
-    if counts.min() <= 2 and counts.min() * 20 <= np.median(counts) and not source.typed:
+    if counts.min() <= 2 and counts.min() * 5 <= np.median(counts) and not source.typed:
         rare = int(counts.argmin())
         source.log.doubt(
             f"{labels[rare]!r} is taken as a treatment, but has only {counted(int(counts[rare]), 'visit')} "

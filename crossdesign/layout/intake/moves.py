@@ -9,7 +9,7 @@ from ...arrays import Ints
 # The most days by which a visit is taken to have been moved.
 REACH = 3
 # Two visits may shift to make room for a third, but a longer chain is less likely than an extra visit.
-_MOVE, _PER_DAY, _OTHER_WEEK, _EXTRA = 2.0, 0.1, 0.15, 5.0
+_MOVE, _PER_DAY, _OTHER_WEEK, _EXTRA = 2.0, 0.1, 0.05, 5.0
 
 
 def scheduled_times(visits: Ints, slots: Ints) -> Ints:

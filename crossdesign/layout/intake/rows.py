@@ -12,7 +12,7 @@ from .cells import MISSING, distinct, folded, is_blank, spread
 from .headers import has_role, no_column
 from .source import Source
 
-_SUMMARY = re.compile(r"(grand )?(totals?|sum|mean|average|median|sd|n|count|min|max)\b.*")
+_SUMMARY = re.compile(r"(grand |sub-?)?(totals?|sum|mean|average|median|sd)( ?\(.*\))?:?")
 
 
 def data_rows(source: Source) -> Source:
@@ -31,9 +31,11 @@ def data_rows(source: Source) -> Source:
         return source
     suspects = frame[odd]
     filled = pd.DataFrame({name: ~is_blank(suspects[name]) for name in suspects})
-    keys = [name for name in ("trt", "period", "week", "day", "date") if name in frame]
+    keys = [name for name in ("trt", "sequence", "day", "date") if name in frame]
     named = spread(np.array(words, dtype=object), codes[odd], "")
-    summary = ~filled[keys].any(axis=1).to_numpy() & _says_total(suspects)
+    # The word stands in the patient's column or, if that is blank, in any.
+    summary = _matches(suspects[["patient"]], _SUMMARY) & ~filled[keys].any(axis=1).to_numpy()
+    summary |= (named == "") & _matches(suspects, _SUMMARY)
     kinds = {
         "empty row": ~filled.any(axis=1).to_numpy(),
         "repeated header": (named == header) & ~_has_number(suspects),
@@ -64,22 +66,18 @@ def _has_number(frame: pd.DataFrame) -> Bools:
     return _matches(frame, re.compile(r"[-+.,]*[0-9][-+.,0-9e/: ]*"))
 
 
-def _says_total(frame: pd.DataFrame) -> Bools:
-    return _matches(frame, _SUMMARY)
-
-
 def _is_units(source: Source) -> bool:
     """Whether the first row has only words, and some stand where the next rows have numbers or dates."""
     top = source.frame.iloc[:20]
     if source.typed or len(top) < 2 or _has_number(top.iloc[:1])[0]:
         return False
-    times = [name for name in ("period", "week", "date") if name in top]
-    if any(re.search("[0-9]", str(top[name].iloc[0])) for name in times):
+    if any(re.search("[0-9]", str(top[name].iloc[0])) for name in ("period", "week", "date") if name in top):
         return False
-    worded = [name for name in top if not is_blank(top[name].iloc[:1], MISSING)[0]]
-    if not times and not is_blank(top["patient"].iloc[:1])[0]:
-        worded = ["patient"]
-    return any(_has_number(top[[name]].iloc[1:]).mean() > 0.5 for name in worded)
+    worded = [name for name in top if name != "patient" and not is_blank(top[name].iloc[:1], MISSING)[0]]
+    if is_blank(top["patient"].iloc[:1])[0]:
+        return bool(worded)
+    # One word in a column of numbers could be a stray entry, such as "lost".
+    return sum(_has_number(top[[name]].iloc[1:]).mean() > 0.5 for name in worded) > 1
 
 
 def _with_patients(source: Source) -> Source:

@@ -31,7 +31,7 @@ def planned_weeks(first: Ints, last: Ints, span: str | int) -> tuple[Ints, Ints]
     opening, closing = np.full_like(first, first.min()), np.full_like(last, last.max())
     if span == "recorded":
         return first, last
-    if span == "trial" or span == last.max() - first.min() + 1:
+    if span == "trial":
         return opening, closing
     if isinstance(span, int):
         return first, first + span - 1

@@ -13,6 +13,7 @@ from ..schedule import WEEKDAYS, weekday_number
 from .cells import MISSING, distinct, folded, is_blank, narrow, spelling, spread, stated_missing
 from .dates import date_text, read_dates
 from .headers import has_role
+from .numerals import read_number
 from .rows import filled_down
 from .source import Source
 
@@ -61,6 +62,8 @@ def read_count(cell: object) -> float:
     word = narrow(folded(cell))
     if match := _COUNT.fullmatch(word):
         return int(match[1])
+    if (number := read_number(word, ".")) is not None and number.is_integer() and abs(number) < 1e15:
+        return number
     word = word.removeprefix("period ").removesuffix(" period")
     return next((names.index(word) + 1 for names in (_ROMAN, _ORDINALS) if word in names), np.nan)
 

@@ -12,7 +12,7 @@ import pandas as pd
 from ...arguments import listing
 from ...arrays import Bools, Ints
 from ...errors import DataError
-from .cells import MISSING, MISSING_ANYWHERE, distinct, folded, spelling, spread, stated_missing
+from .cells import MISSING, MISSING_ANYWHERE, distinct, folded, loosely, spelling, spread, stated_missing
 from .numerals import Evidence, Numbers, read_number, read_numbers
 from .source import Source, brief
 
@@ -216,10 +216,10 @@ def _case_variants(cells: list[str], codes: Ints, patient: Ints) -> dict[str, st
 
 
 def case_groups(cells: list[Any]) -> dict[str, list[int]]:
-    """The positions of each set of cells that differ only by case."""
+    """The positions of each set of cells that differ only by case, or as slightly."""
     groups = defaultdict(list)
     for position, cell in enumerate(cells):
-        groups[str(cell).casefold()].append(position)
+        groups[loosely(cell) if isinstance(cell, str) else str(cell)].append(position)
     return {word: members for word, members in groups.items() if len(members) > 1}
 
 

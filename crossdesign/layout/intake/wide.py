@@ -12,7 +12,7 @@ from ...arguments import listing, suggestion
 from ...errors import DataError
 from ..limits import check_size
 from .cells import MISSING, distinct, folded, spelling
-from .headers import has_role, spare_name
+from .headers import has_role, no_column, spare_name
 from .numerals import read_numbers
 from .source import Source
 
@@ -26,21 +26,27 @@ _PATTERNS = (
 Blocks = dict[str, dict[int, str]]
 
 
-def lengthened(source: Source, treatments: Sequence[Any] = ()) -> Source:
-    """The table with a row for each visit, if it is wide; otherwise as it is."""
+def lengthened(source: Source, treatments: Sequence[Any] = (), *, periods: int | None = None) -> Source:
+    """The table with a row for each visit, if it is wide. With `periods`, headers must run that far to show it."""
     wide = source.options.wide
-    timed = any(has_role(source, role) for role in ("period", "week"))
-    if wide is False or (timed and not isinstance(wide, Mapping)):
-        return source
-    codes, patients = distinct(source.frame["patient"])
     if isinstance(wide, Mapping):
         blocks = _stated_blocks(source, wide)
+    elif wide is False or has_role(source, "period") or has_role(source, "week"):
+        return source
     else:
         blocks = _found_blocks(source, treatments)
-        if len(patients) < len(source) and (has_role(source, "date") or not blocks):
+        # A date is the visit's, unless it stands beside treatments for several periods.
+        if (
+            has_role(source, "date")
+            and "trt" not in blocks
+            and ("sequence" not in source.frame or "trt" in source.frame)
+        ):
             return source
-    if not blocks or (has_role(source, "date") and "trt" not in blocks and "sequence" not in source.frame and not wide):
+        if periods is not None and all(max(block) != periods for block in blocks.values()):
+            return source
+    if not blocks:
         return source
+    codes, patients = distinct(source.frame["patient"])
     if len(patients) < len(source):
         twice = int(np.bincount(codes).argmax())
         raise DataError(
@@ -136,13 +142,18 @@ def sequence_parts(sequence: Any, length: int) -> list[str]:
     return numbered if "".join(numbered) == text and len(numbered) >= length else list(text)
 
 
-def with_treatments_from_sequence(source: Source, period: Any) -> Source:
-    """The table with a trt column, spelled out from each patient's sequence."""
+def with_treatments_from_sequence(source: Source, period: Any, *, stated: bool) -> Source:
+    """The table with a trt column, spelled out from each patient's sequence. `stated` treatments are checked later."""
     codes, sequences = distinct(source.frame["sequence"])
+    if not sequences:
+        raise no_column(source, "trt")
     longest = int(period.max())
     parts = [sequence_parts(sequence, longest) for sequence in sequences]
     lengths = np.append([len(part) for part in parts], 0).astype(int)
-    if lengths.max() != longest:
+    # "Group 1" and "Group 2" have two parts, but no part that crosses over.
+    placed = {(label.casefold(), position) for part in parts for position, label in enumerate(part)}
+    crosses = len(placed) > len({label for label, _ in placed})
+    if lengths.max() != longest or not (crosses or stated):
         wrong = int(lengths.argmax())
         raise DataError(
             f"The table has no trt column, and the sequence {sequences[wrong]!r} ({source.where(codes == wrong)}) does "

@@ -1,0 +1,63 @@
+"""Reading a million rows, beside pandas.read_csv, which only parses them."""
+
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from timing import in_fresh_process, report
+
+ROWS = 1_000_000
+rng = np.random.default_rng(1)
+
+
+def weekly():
+    """Simulated patients on Mon/Wed/Fri for a year, with 3% of rows absent and one Monday moved to Tuesday."""
+    visit = np.arange(int(ROWS / 0.97))
+    week, day = visit % 156 // 3, visit % 3
+    days = 7 * week + 2 * day + ((week == 20) & (day == 0))
+    frame = pd.DataFrame(
+        {
+            "patient": visit // 156 + 1,
+            "week": week + 1,
+            "day": np.array(["Mon", "Wed", "Fri"])[day],
+            "date": np.datetime64("2027-01-04") + days,
+            "trt": rng.choice(["A", "H"], len(visit)),
+            "y": rng.gamma(2, 10, len(visit)),
+            "weight": rng.normal(40, 5, len(visit)).round(1),
+        }
+    )
+    return frame.sample(ROWS, random_state=1)
+
+
+def two_periods():
+    row = np.arange(ROWS)
+    trt = np.array(["A", "B"])[(row + row // 2) % 2]
+    return pd.DataFrame({"patient": row // 2 + 1, "period": row % 2 + 1, "trt": trt, "y": rng.normal(size=ROWS)})
+
+
+def timed(call):
+    """Seconds and peak megabytes in a new process."""
+    clock = "import time, pandas as pd, crossdesign as cd\nstart = time.perf_counter()\n"
+    printed, megabytes = in_fresh_process(f"{clock}{call}\nprint(time.perf_counter() - start)")
+    return float(printed), megabytes
+
+
+def cases():
+    frame = weekly()
+    yield "weeks and days", frame.drop(columns="date"), {}
+    awkward = {"sep": ";", "decimal": ",", "date_format": "%d/%m/%Y", "encoding": "utf-16"}
+    yield "dates, UTF-16 and decimal commas", frame.drop(columns=["week", "day"]), awkward
+    yield "500,000 patients in two periods", two_periods(), {}
+
+
+with tempfile.TemporaryDirectory() as folder:
+    path = str(Path(folder) / "trial.csv")
+    for name, frame, options in cases():
+        frame.to_csv(path, index=False, **options)
+        options.pop("date_format", None)
+        seconds, megabytes = timed(f"cd.read_trial({path!r})")
+        met = seconds < 10 and megabytes < 1000
+        report(f"read_trial, a million rows: {name}", f"{seconds:.1f} s, {megabytes:.0f} MB", "10 s, 1 GB", met)
+        seconds, megabytes = timed(f"pd.read_csv({path!r}, **{options!r})")
+        report("    pandas.read_csv", f"{seconds:.1f} s, {megabytes:.0f} MB")
