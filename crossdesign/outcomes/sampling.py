@@ -75,8 +75,8 @@ def _roots(corr: Correlation | None, trial: Trial) -> list[tuple[Ints, Floats]]:
         return []
     alike: dict[bytes, list[Ints]] = {}
     for rows in np.split(np.arange(len(trial)), group_starts(trial.patient_index)[1:]):
-        times = trial.period[rows] if trial.days is None else trial.days[rows]
-        alike.setdefault((times - times[0]).tobytes(), []).append(rows)
+        elapsed = b"" if trial.days is None else (trial.days[rows] - trial.days[rows[0]]).tobytes()
+        alike.setdefault(trial.period[rows].tobytes() + elapsed, []).append(rows)
     roots = []
     for patients in alike.values():
         rows = patients[0]

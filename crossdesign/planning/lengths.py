@@ -119,7 +119,7 @@ class Lengths:
         kept = 1 if outcome is None else 1 - outcome.missed
 
         def assess(size: int) -> tuple[bool, float]:
-            resized = precision.resized(size / visits, precision.df - kept * (visits - size))
+            resized = precision.resized(size / visits, precision.df - kept * (visits - size), by_patients=False)
             return resized.power(self.goal) >= target, resized.shortfall(self.goal, target)
 
         return smallest_sufficient(assess, visits, visits) or visits

@@ -32,23 +32,30 @@ _ALIKE_ENOUGH = 32
 
 @dataclass(frozen=True, eq=False)
 class Precision:
-    """Some contrasts' true values, and their variances under each of some allocations (allocations x contrasts)."""
+    """Some contrasts' true values, and their variances under each of some allocations (allocations x contrasts).
+
+    Where visits may be lost these are for the expected information, and `spread` is its coefficient of variation.
+    """
 
     labels: tuple[str, ...]
     differences: Floats
     variances: Floats
     df: float
+    spread: float
 
-    def resized(self, factor: float, df: float) -> Precision:
-        """With `factor` times the information."""
-        return replace(self, variances=self.variances / factor, df=df)
+    def resized(self, factor: float, df: float, *, by_patients: bool) -> Precision:
+        """With `factor` times the information. More patients also even out the losses."""
+        spread = self.spread / factor**0.5 if by_patients else self.spread
+        return replace(self, variances=self.variances / factor, df=df, spread=spread)
 
     def powers(self, goal: Goal) -> Floats:
         """Each contrast's power, averaged over the allocations. With no df there is no test."""
         powers = np.zeros(len(self.labels))
+        # Two equally likely amounts of information have its mean and SD. Bad luck costs more than good luck gives.
+        luck = np.log1p(min(self.spread, 0.9) * np.array([[-1], [1]]))
         for k, difference in enumerate(self.differences if self.df >= 1 or not goal.exact else ()):
             # Allocations that differ only by rounding error are worked out once.
-            logs, counts = np.unique(np.log(self.variances[:, k]).round(12), return_counts=True)
+            logs, counts = np.unique((np.log(self.variances[:, k]) - luck).round(12), return_counts=True)
             each = [goal.power(difference, np.exp(log / 2), self.df) if log < np.inf else 0 for log in logs]
             powers[k] = np.average(each, weights=counts)
         return powers
@@ -141,31 +148,26 @@ class Assumptions:
                 and np.allclose(variances, variances[0], 1e-10, 0)
             ):
                 break
-        return Precision(labels, differences, np.array(variances), self._df(problem))
+        return Precision(labels, differences, np.array(variances), *self._after_losses(problem))
 
-    def _df(self, problem: Problem) -> float:
-        """Residual df, less those that lost visits are expected to take."""
-        model = problem.model
-        df, patients = float(model.df_resid), len(model.patients)
-        is_random = any(0 < part.patient_precision < np.inf for part in problem.parts)
-        is_random |= bool(model.formula.random)
-        if is_random:
-            within = demean(problem.columns(), model.groups)
-            rank = np.linalg.matrix_rank(within.T @ within, rtol=1e-10, hermitian=True)
-            fixed = replace(problem, parts=tuple(replace(part, patient_precision=0.0) for part in problem.parts))
-            if fixed.covariance() is None:
-                return float(patients - (len(model.kept) - rank))
-            df = float(len(model.rows) - patients - rank)
+    def _after_losses(self, problem: Problem) -> tuple[float, float]:
+        """The df that are expected, and the coefficient of variation of the visits that will count."""
+        model, (df, fits_patients) = problem.model, _degrees_of_freedom(problem)
         outcome = self.response(model.trial.treatments)
-        if outcome is None:
-            return df
+        if outcome is None or not (outcome.missed or outcome.dropout):
+            return df, 0
         stays, missed = chance_in_trial(outcome, model.trial)[model.rows], outcome.missed
-        df -= (1 - (1 - missed) * stays).sum()
-        if model.absorbed or is_random:
-            # A patient who is never seen takes no df for their effect.
-            for own in problem.patient_rows:
-                df -= np.diff(stays[own], append=0) @ missed ** np.arange(1, len(own) + 1)
-        return df
+        planned = expected = variance = 0.0
+        for own in problem.patient_rows:
+            # Given the last visit the number measured is binomial. Fitting the patient takes one, if there is one.
+            last, visits = -np.diff(stays[own], append=0), np.arange(1, len(own) + 1)
+            excess, never = visits * (1 - missed) - fits_patients, fits_patients * missed**visits
+            mean = last @ (excess + never)
+            variance += last @ (visits * missed * (1 - missed) + excess**2 - never) - mean**2
+            planned, expected = planned + len(own) - fits_patients, expected + mean
+        spread = max(variance, 0) ** 0.5 / expected if expected > 0 else 0
+        between = bool(model.formula.random or outcome.patient_sd) and not (fits_patients or model.absorbed)
+        return df if between else df - planned + expected, spread
 
     def warn_of_omissions(self, trial: Trial) -> None:
         """Warn of carryover that the outcome has and the formula lacks: its bias is in no formula for power."""
@@ -204,13 +206,26 @@ class Assumptions:
         if correlated or parse_formula(self.formula).random:
             notes.append("The analysis is taken to know the correlation between visits, and to use it.")
         if any(source and (source.missed or source.dropout) for source in (self, self.outcome)):
-            notes.append("Information and df are those expected after the lost visits, so power is approximate.")
+            notes.append("Power allows for the mean and variance of the visits lost, and so is approximate.")
         if self.outcome is not None and getattr(self.outcome, "link", "") != "identity":
             notes.append(
                 "This is the large-sample power of a Wald test that knows the distribution. A GEE with few patients "
                 "has less: check it with simulate_power()."
             )
         return notes
+
+
+def _degrees_of_freedom(problem: Problem) -> tuple[float, bool]:
+    """The df with no visit lost, and whether comparisons are within patients."""
+    model = problem.model
+    if not (model.formula.random or any(0 < part.patient_precision < np.inf for part in problem.parts)):
+        return model.df_resid, model.absorbed is not None
+    within = demean(problem.columns(), model.groups)
+    rank = int(np.linalg.matrix_rank(within.T @ within, rtol=1e-10, hermitian=True))
+    fixed = replace(problem, parts=tuple(replace(part, patient_precision=0.0) for part in problem.parts))
+    if fixed.covariance() is None:
+        return len(model.patients) - (len(model.kept) - rank), False
+    return len(model.rows) - len(model.patients) - rank, True
 
 
 def design_power(trial: Trial, assumptions: Assumptions, goal: Goal) -> float:

@@ -184,7 +184,7 @@ def _size(
         goal.check_reachable(difference, target)
 
     def precision(repeats: int) -> Precision:
-        return two.resized(repeats / 2, two.df + (repeats - 2) * (three.df - two.df))
+        return two.resized(repeats / 2, two.df + (repeats - 2) * (three.df - two.df), by_patients=True)
 
     def assess(repeats: int) -> tuple[bool, float]:
         return precision(repeats).power(goal) >= target, precision(repeats).shortfall(goal, target)

@@ -154,6 +154,10 @@ def trial_length(
     With correlation, carryover or unequal weights, the information depends on the allocation that will be drawn.
     Power is then averaged over a fixed sample of the scheme's draws, which is good to about 0.002.
 
+    Lost visits enter through the information and df that are expected, and the variance of the number lost. That
+    leaves out the imbalance they cause between day types, so with few patients the power is slightly high. With
+    losses, a patient can have at most 1,500 visits, or 400 if the errors are also serially correlated.
+
     Examples
     --------
     >>> plan = cd.trial_length(difference=10, sigma=22, patients={"MWF": 4, "MF": 2}, method="normal")

@@ -131,8 +131,13 @@ def test_dropout_is_rounded_exactly():
     assert math.ceil(21 / (1 - 0.3)) == 31
     size = cd.sample_size(["AB", "BA"], 6.3, 10, dropout=0.3)
     assert (size.completers, size.repeats, size.patients) == (42, 30, 60)
-    outcome = cd.NormalOutcome({"A": 0, "B": 6.3}, 10, dropout=0.3)
-    assert cd.sample_size(["AB", "BA"], outcome=outcome).power == approx(size.power)
+
+
+def test_an_outcomes_dropout_gives_the_power_averaged_over_the_completers():
+    size = cd.sample_size(["AB", "BA"], outcome=cd.NormalOutcome({"A": 0, "B": 6.3}, 10, dropout=0.3))
+    first, second = np.meshgrid(*[np.arange(2, size.repeats + 1)] * 2)
+    chances = np.prod(scipy.stats.binom.pmf([first, second], size.repeats, 0.7), axis=0)
+    assert size.power == approx((chances * t_power(6.3, 50 / first + 50 / second, first + second - 2)).sum(), abs=0.004)
 
 
 @pytest.mark.parametrize("sequences", [["ABB", "BAA"], ["AA", "AB", "BA", "BB"], ["ABCD", "BDAC", "CADB", "DCBA"]])
