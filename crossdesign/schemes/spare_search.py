@@ -26,9 +26,9 @@ def spare_patterns(groups: tuple[tuple[tuple[int, ...], int], ...], weeks: int, 
         # Each patient is as balanced as can be, and each run of `count` patients balances every day.
         block = np.arange(spare)[:, None] + spare * np.arange(len(days))
         starts.append((block + np.arange(patients)[:, None, None]) % count)
-    # A few patients of each group are enough to correct what the others leave.
-    few = 4 if count == 2 else count
-    free = [min(patients, few + patients % count) for _, patients in groups]
+    # A few patients of each group can correct what the others leave; a long week may need one for each day.
+    few = [max(4, len(days) + len(days) % 2) if count == 2 else count for days, _ in groups]
+    free = [min(patients, enough + patients % count) for enough, (_, patients) in zip(few, groups, strict=True)]
     problem = _Problem(groups, starts, free, weeks, count)
     best = problem.solve(
         np.concatenate([start[len(start) - n :].ravel() for start, n in zip(starts, free, strict=True)])

@@ -135,3 +135,8 @@ def test_bad_arguments(change, message):
 def test_bad_weights(weights):
     with pytest.raises(cd.DesignError, match="weights"):
         cd.DualWeeks(weights)
+
+
+@pytest.mark.parametrize("patients, weeks", [({"daily": 7, "Mon/Thu": 3}, 3), ({"MWF": 11, "MF": 5, "Mon/Thu": 2}, 5)])
+def test_odd_weeks_are_proved_optimal_beyond_brute_force(patients, weeks):
+    assert generate(patients, weeks, seed=1).certificate().status == "optimal"
