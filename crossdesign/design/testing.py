@@ -16,6 +16,8 @@ from .core import DesignCore
 class Testing(DesignCore):
     """Methods that re-randomize."""
 
+    __test__ = False  # The name would otherwise make pytest collect it.
+
     def permutation_test(
         self,
         formula: str | None = None,
@@ -28,7 +30,7 @@ class Testing(DesignCore):
         alternative: str = "two-sided",
         seed: int | None = None,
         batch_size: int | None = None,
-        workers: int = 1,
+        workers: int | None = None,
         progress: bool | None = None,
         engine: str = "formulaic",
     ) -> RandomizationResult:
@@ -62,8 +64,8 @@ class Testing(DesignCore):
         seed : int, optional
             With none, one is drawn and kept as the result's ``.seed``.
         batch_size, workers : int, optional
-            Draws handed to a worker at a time (rounded up to whole blocks), and the number of workers. Neither
-            changes the answer.
+            Draws handed to a worker at a time (rounded up to whole blocks), and the number of workers: -1 for
+            one on each core. Neither changes the answer.
         progress : bool, optional
             By default a bar appears on long work, in a terminal or notebook.
         engine : {"formulaic", "patsy"}

@@ -11,10 +11,10 @@ from ..arrays import Floats
 from ..errors import DataError, DesignError, NotEstimableError
 from ..formula.estimands import interaction_note
 from ..formula.matrices import Model, build_model
-from ..formula.parse import parse_formula
+from ..formula.parse import Term, parse_formula
 from ..layout.labels import treatment_pairs
 from ..layout.trial import Trial
-from .regression import follows_sequence, prepare_regression
+from .regression import SEQUENCE, follows_sequence, prepare_regression
 from .statistics import JointStatistic, LinearStatistic, Statistic, midranks
 
 STATISTICS = ("estimate", "score", "studentized", "ranks", "F", "two-part")
@@ -24,9 +24,13 @@ _OF_ONE_CONTRAST = {"estimate": "estimate", "score": "score", "studentized": "t"
 def model_for_test(trial: Trial, formula: str, engine: str) -> tuple[Model, list[str]]:
     """The model whose columns the test follows, with footnotes."""
     parsed, notes = parse_formula(formula), []
-    if parsed.random:
-        patient = () if any(term.is_patient for term in parsed.terms) else parse_formula("0 + C(patient)").terms
-        parsed = replace(parsed, terms=(*parsed.terms, *patient), random="")
+    # Patients nested in sequences span the same columns as patients alone, whatever the allocation.
+    nested = [term for term in parsed.terms if _is_nested_patient(term)]
+    if parsed.random or nested:
+        terms = tuple(term for term in parsed.terms if term not in nested)
+        patient = () if any(term.is_patient for term in terms) else parse_formula("0 + C(patient)").terms
+        parsed = replace(parsed, terms=(*terms, *patient), random="")
+    if parse_formula(formula).random:
         notes.append(
             "The statistic has fixed patient effects in place of the random term, so it uses only comparisons "
             "within patients. The test needs no model for the errors."
@@ -41,6 +45,11 @@ def model_for_test(trial: Trial, formula: str, engine: str) -> tuple[Model, list
             f"{parsed.response.name} would have been the same under any allocation."
         )
     return model, [*notes, *interaction_note(model), *model.notes()]
+
+
+def _is_nested_patient(term: Term) -> bool:
+    plain = all(factor.name in (*SEQUENCE, "patient", "C(patient)") for factor in term.factors)
+    return plain and term.variables == {"patient", "sequence"}
 
 
 def choose_statistic(model: Model, name: str, contrast: str | None) -> tuple[Statistic, list[str]]:

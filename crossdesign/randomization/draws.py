@@ -34,7 +34,7 @@ class Draws:
     seed: int | None
     slow: bool = False
     batch_size: int | None = None
-    workers: int = 1
+    workers: int | None = None
     progress: bool | None = False
 
     def map(self, work: Callable[[Ints, Floats], Found]) -> Iterator[Found]:
@@ -44,21 +44,21 @@ class Draws:
         blocks = self._slices() if self.slow else self._blocks()
         batches = iter(lambda: list(islice(blocks, per_batch)), [])
         with progress_bar(self.size, "Allocations", self.progress) as bar:
-            for batch in self._run(partial(_run_batch, work), batches):
+            for batch in self._run(partial(_run_batch, work), batches, self.size > per_batch * block_size):
                 for size, found in batch:
                     bar.update(size)
                     yield found
 
-    def _run(self, work: Callable[[Any], Any], batches: Iterator[Any]) -> Iterator[Any]:
-        if self.workers == 1:
+    def _run(self, work: Callable[[Any], Any], batches: Iterator[Any], shared: bool) -> Iterator[Any]:
+        from joblib import Parallel, delayed, effective_n_jobs
+
+        if not shared or (workers := effective_n_jobs(self.workers)) == 1:
             yield from map(work, batches)
             return
-        from joblib import Parallel, delayed
-
         # The kernels release the interpreter's lock, so they need only threads.
         with Parallel(self.workers, prefer="processes" if self.slow else "threads") as pool:
             # A few batches at a time, or results would pile up unread.
-            while several := list(islice(batches, 16 * self.workers)):
+            while several := list(islice(batches, 8 * workers)):
                 yield from pool(delayed(work)(batch) for batch in several)
 
     def _blocks(self) -> Iterator[Callable[[], Block]]:

@@ -20,7 +20,9 @@ def _word(counter: np.uint64) -> np.uint64:
 
 
 @njit(cache=True, nogil=True, error_model="numpy")
-def deal(out: Ints, slots: Ints, stock: Ints, packed: Ints, given: Ints, keep: Ints, alias: Ints, turns: int, key: int) -> None:
+def deal(
+    out: Ints, slots: Ints, stock: Ints, packed: Ints, given: Ints, keep: Ints, alias: Ints, turns: int, key: int
+) -> None:
     """Shuffle items into the `slots` of `out`, for each draw. An item is a column of `stock`.
 
     The items are those in `given`, which has one column or one for each draw, and as many sets as fill the slots.

@@ -24,7 +24,7 @@ class Options:
     alternative: str = "two-sided"
     seed: int | None = None
     batch_size: int | None = None
-    workers: int = 1
+    workers: int | None = None
     progress: bool | None = False
     engine: str = "formulaic"
 
@@ -33,6 +33,6 @@ class Options:
         check_choice("alternative", self.alternative, ALTERNATIVES)
         check_choice("engine", self.engine, ENGINES)
         for name in ("draws", "batch_size", "workers"):
-            if getattr(self, name) is not None or name == "workers":
+            if getattr(self, name) is not None and (name, getattr(self, name)) != ("workers", -1):
                 object.__setattr__(self, name, check_count(name, getattr(self, name)))
         object.__setattr__(self, "seed", check_seed(self.seed))

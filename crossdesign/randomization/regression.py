@@ -11,11 +11,13 @@ import numpy as np
 from ..arrays import Floats, Ints
 from ..errors import NotEstimableError
 from ..formula.estimands import treatment_contrasts, treatment_effects
-from ..formula.lookup import treatment_lookup
+from ..formula.lookup import TreatmentLookup, treatment_lookup
 from ..formula.matrices import Model, build_model
-from ..linalg import demean, independent_columns
+from ..formula.parse import Term
+from ..linalg import demean, group_starts, independent_columns
 from .solution import Solution, solve
 
+SEQUENCE = ("sequence", "C(sequence)")
 _MAX_CELLS = 2**21
 
 
@@ -144,17 +146,19 @@ class RebuiltRegression(Regression):
     def solve(self, allocations: Ints) -> Solution:
         return Solution.join([self._solve_one(allocation) for allocation in allocations.T])
 
-    def _solve_one(self, allocation: Ints) -> Solution:
+    def _columns(self, allocation: Ints) -> tuple[Floats, Floats]:
+        """The columns that depend on the allocation, and the contrasts over them."""
         model = self.model
         unused = np.ones(len(model.trial), dtype=bool)
         unused[model.rows] = False
-        trial = model.trial.with_allocation(allocation)
-        engine = model.encoding.engine
+        trial, engine = model.trial.with_allocation(allocation), model.encoding.engine
         drawn = build_model(trial, model.formula, engine=engine, response=False, exclude={"no outcome": unused})
         varying = _varying_columns(drawn)
-        wanted = (self.contrasts @ treatment_effects(drawn))[:, drawn.coded[varying]]
+        return drawn.encoding.matrix[:, varying], (self.contrasts @ treatment_effects(drawn))[:, drawn.coded[varying]]
+
+    def _solve_one(self, allocation: Ints) -> Solution:
         try:
-            columns, weights = _standardise(drawn.encoding.matrix[:, varying], wanted)
+            columns, weights = _standardise(*self._columns(allocation))
         except NotEstimableError:
             return Solution.failed(self.responses.shape[1], len(self.contrasts))
         left = self.nuisance.residuals(columns)
@@ -162,10 +166,29 @@ class RebuiltRegression(Regression):
         return solve(gram, scores, weights, (self.residuals**2).sum(axis=0), self.nuisance.df)
 
 
+@dataclass(frozen=True, eq=False)
+class SequenceRegression(RebuiltRegression):
+    """The common case, in which only the main effect of ``sequence`` cannot be looked up."""
+
+    lookup: TreatmentLookup
+    weights: Floats
+
+    def _columns(self, allocation: Ints) -> tuple[Floats, Floats]:
+        patient, numbers = self.model.trial.patient_index, dict[bytes, int]()
+        own = np.split(allocation, group_starts(patient)[1:])
+        sequence = np.array([numbers.setdefault(labels.tobytes(), len(numbers)) for labels in own])
+        indicators = sequence[patient[self.model.rows], None] == np.arange(len(numbers))
+        weights = np.hstack([np.zeros((len(self.weights), len(numbers))), self.weights])
+        return np.hstack([indicators, self.lookup.columns(allocation)]), weights
+
+
+def _sequence_terms(model: Model) -> list[Term]:
+    return [term for term in model.encoding.terms if "sequence" in term.variables]
+
+
 def follows_sequence(model: Model) -> bool:
     """Whether a term reads ``sequence``, other than one that the absorbed patients already span."""
-    terms = model.encoding.terms
-    return any("sequence" in term.variables and not (model.absorbed and len(term.variables) == 1) for term in terms)
+    return any(not model.absorbed or len(term.variables) > 1 for term in _sequence_terms(model))
 
 
 def _varying_columns(model: Model) -> Ints:
@@ -186,13 +209,17 @@ def _standardise(columns: Floats, contrasts: Floats) -> tuple[Floats, Floats]:
 def prepare_regression(model: Model, contrasts: Floats, response: Floats) -> Regression:
     """The quickest way to follow the formula from draw to draw."""
     treatment_contrasts(model)  # Raises, naming the confounding, if the trial itself cannot be estimated.
-    lookup = None if follows_sequence(model) else treatment_lookup(model.encoding)
-    if lookup is None:
-        fixed = np.delete(np.arange(model.encoding.matrix.shape[1]), _varying_columns(model))
-        return RebuiltRegression(model, contrasts, response[:, None], Nuisance(model, fixed))
-    rows, states, _ = lookup.table.shape
+    lookup = treatment_lookup(model.encoding)
+    beyond_table = lookup is None or follows_sequence(model)
+    fixed = np.delete(np.arange(model.encoding.matrix.shape[1]), _varying_columns(model))
+    shared = model, contrasts, response[:, None], Nuisance(model, fixed)
+    if lookup is None or (beyond_table and not all(term.name in SEQUENCE for term in _sequence_terms(model))):
+        return RebuiltRegression(*shared)
     wanted = (contrasts @ treatment_effects(model))[:, model.coded[lookup.varying]]
+    if beyond_table:
+        return SequenceRegression(*shared, lookup, wanted)
+    rows, states, _ = lookup.table.shape
     columns, weights = _standardise(lookup.table.reshape(rows * states, -1) / np.sqrt(states), wanted)
     table = np.array(columns.reshape(rows, states, -1).transpose(0, 2, 1) * np.sqrt(states), order="C")
     sources = np.array(lookup.sources, dtype=np.intp, order="C")
-    return TabledRegression(model, contrasts, response[:, None], Nuisance(model, lookup.fixed), table, sources, weights)
+    return TabledRegression(*shared, table, sources, weights)

@@ -9,6 +9,7 @@ import pandas as pd
 
 from ..errors import DesignError, NotEstimableError
 from ..formula.matrices import Model
+from ..layout.deviations import ALLOCATED, allocated_and_given
 from ..layout.trial import Trial
 from ..schemes.base import Scheme, check_scheme
 from ..schemes.reference import ReferenceSet, describe_count
@@ -70,6 +71,11 @@ def _reference_set(trial: Trial, scheme: Scheme | None) -> ReferenceSet:
             "This design does not know how it was randomized, and a test by the wrong scheme is not valid. Pass "
             "the one that was used as scheme=: DualWeeks(), WithinPatient(), PermutedBlocks(size), "
             "SequenceShuffle() or your own."
+        )
+    if ALLOCATED in trial.visits and np.not_equal(*allocated_and_given(trial)).any():
+        raise DesignError(
+            "trt holds the treatments as they were given, which is not how they were randomized, so a randomization "
+            "test of it is not valid. Join the outcomes with deviations='as_randomized'."
         )
     reference = check_scheme(scheme)._reference_set(trial.visits)
     if fault := reference.fault(trial.allocation):

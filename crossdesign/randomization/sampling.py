@@ -74,7 +74,16 @@ def _deal(
     slots, given = np.array(slots, dtype=np.intp, order="C"), np.ascontiguousarray(given, dtype=np.intp)
     by_visit = np.array(stock.T, dtype=np.int8, order="C")
     packed = by_visit @ 2 ** np.arange(len(stock)) if len(stock) <= 32 and stock.max() <= 1 else np.zeros(0)
-    deal(out, slots, by_visit, packed.astype(np.uint32), given, *_alias_table(weights), turns, rng.bit_generator.random_raw() >> 1)
+    deal(
+        out,
+        slots,
+        by_visit,
+        packed.astype(np.uint32),
+        given,
+        *_alias_table(weights),
+        turns,
+        rng.bit_generator.random_raw() >> 1,
+    )
 
 
 @lru_cache(maxsize=16)

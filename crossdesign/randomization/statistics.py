@@ -15,7 +15,7 @@ import pandas as pd
 from ..arrays import Floats, Ints
 from ..errors import DesignError, NotEstimableError
 from ..layout.trial import Trial
-from .regression import RebuiltRegression, Regression, TabledRegression
+from .regression import Regression, TabledRegression
 from .solution import Solution
 
 # About what a call into Python costs, in multiplications.
@@ -117,7 +117,7 @@ class LinearStatistic(Statistic):
         regression = self.regression
         if isinstance(regression, TabledRegression):
             return len(regression.table) * (regression.cells + 20)
-        return PYTHON_COST * (1 + isinstance(regression, RebuiltRegression))
+        return PYTHON_COST
 
     @property
     def members(self) -> Mapping[str, float]:
