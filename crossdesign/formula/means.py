@@ -38,7 +38,7 @@ def adjusted_means(model: Model, weights: str) -> Floats:
     """One row over the parameters for each treatment. Their differences are the treatment contrasts."""
     treatment_contrasts(model, weights)
     encoding = model.encoding
-    rows = np.zeros((len(model.trial.treatments), len(model.all_names)))
+    rows: Floats = np.zeros((len(model.trial.treatments), len(model.all_names)))
     rows[:, model.coded] = average_rows(encoding, encoding.terms, weights)
     if model.absorbed:
         rows[:, model.term_columns[model.absorbed]] = _patient_weights(model, weights)[1:]

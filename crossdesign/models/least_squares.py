@@ -151,7 +151,7 @@ def _reduced(model: Model, corr: Correlation | None, x: Floats, *, absorb: bool)
 def _solve(columns: Floats) -> tuple[Floats, Floats, Floats]:
     """For [x y] by QR: the coefficients, a root of (x'x)^-1, and the residuals."""
     size = columns.shape[1] - 1
-    triangle = np.linalg.qr(columns, mode="r")
+    triangle = np.asarray(np.linalg.qr(columns, mode="r"))
     basis = np.linalg.inv(triangle[:size, :size])
     estimates = basis @ triangle[:size, size]
     return estimates, basis, columns @ np.r_[-estimates, 1]

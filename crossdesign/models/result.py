@@ -27,7 +27,8 @@ class FitResult(Anova, Prediction, Equivalence, Diagnostics):
 
     def summary(self) -> Summary:
         """The contrasts and the parameters, with footnotes."""
-        body, notes = [], []
+        body: list[Table] = []
+        notes: list[str] = []
         if any(term.is_direct for term in self._model.formula.terms):
             body, notes = self._treatment_tables()
         parameters, hidden = self._parameters_shown()

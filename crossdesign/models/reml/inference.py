@@ -79,7 +79,7 @@ def uncertainty(point: Point, df_method: str) -> Uncertainty:
     if df_method == "kenward-roger":
         derivatives = all_derivatives(solution, with_r=with_r)
         root = covariance_root(derivatives.expected_hessian)
-        scale_slopes = derivatives.traces / solution.df
+        scale_slopes: Floats = derivatives.traces / solution.df
         reported = forms.inflated(derivatives, root.T @ root)
     else:
         derivatives = Derivatives(solution, point.directions, serial_products(solution) if with_r else None)

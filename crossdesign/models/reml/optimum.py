@@ -86,7 +86,8 @@ class Point:
     @cached_property
     def curvature(self) -> tuple[Floats, Floats]:
         """The gradient and Hessian of the criterion. The last coordinate is r's, if that is estimated."""
-        solution, gradient, hessian = self.solution, np.zeros(0), np.zeros((0, 0))
+        solution, gradient = self.solution, np.zeros(0)
+        hessian: Floats = np.zeros((0, 0))
         if self.problem.size:
             gradient = np.tensordot(self.directions, solution.gradient)
             bend = 2 * np.einsum("ab,kbc,lca->kl", solution.gradient, self._moves, self._moves)

@@ -36,6 +36,8 @@ class Anova(Hypotheses):
         -----
         Without interactions or nesting, types II and III are the same. The test against patients is exact when
         every patient has the same number of visits and the terms are orthogonal; otherwise ``(1|patient)`` is better.
+        Satterthwaite's df for several parameters are pooled as by lmerTest's ``contest``; unlike Kenward and Roger's,
+        they depend a little on the coding.
 
         Examples
         --------

@@ -12,7 +12,7 @@ import pandas as pd
 import scipy
 
 from ...arguments import check_probability
-from ...arrays import Floats
+from ...arrays import Floats, Label
 from ...display.summary import Summarised
 from ...display.table import Table
 from ...errors import DesignError
@@ -150,7 +150,7 @@ class FitCore(Summarised):
         errors = np.sqrt(self._covariance.variances())
         return t_table(self._model.names, self._estimates, errors, self._parameter_df(), alpha)
 
-    def _table(self, labels: Sequence[str], rows: Floats, *, alpha: float = 0.05) -> pd.DataFrame:
+    def _table(self, labels: Sequence[Label], rows: Floats, *, alpha: float = 0.05) -> pd.DataFrame:
         """Estimates, tests and limits for rows over the parameters."""
         errors = np.sqrt(np.diag(self._covariance.of(rows)))
         return t_table(labels, rows @ self._estimates, errors, self._df(rows), alpha)
@@ -161,7 +161,7 @@ def two_sided_p(statistic: Floats, df: Floats) -> Floats:
     return 2 * scipy.special.stdtr(df, -np.abs(statistic))
 
 
-def t_table(labels: Sequence[str], estimates: Floats, errors: Floats, df: Floats, alpha: float) -> pd.DataFrame:
+def t_table(labels: Sequence[Label], estimates: Floats, errors: Floats, df: Floats, alpha: float) -> pd.DataFrame:
     """The table that `contrasts` returns."""
     margin = -scipy.special.stdtrit(df, check_probability("alpha", alpha) / 2) * errors
     statistic = estimates / errors

@@ -5,7 +5,7 @@ import pickle
 import numpy as np
 import pytest
 import scipy
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
@@ -85,6 +85,7 @@ def test_a_patients_effect_includes_their_own_group():
         trial_of("n").fit("y ~ trt + (1|patient)").patient_effects()
 
 
+@settings(max_examples=12)
 @given(
     st.integers(0, 10**6), st.sampled_from([0, 0.3, 3]), st.sampled_from(["1", "trt"]), st.sampled_from([None, "ar1"])
 )

@@ -58,11 +58,17 @@ rows <- function(s) {
   table
 }
 pairwise <- function(means, adjust = "none") rows(summary(contrast(means, "revpairwise", adjust = adjust), infer = TRUE))
-f_tests <- function(a) data.frame(df = a$NumDF, F = a[["F value"]], df_denom = a$DenDF, p = a[["Pr(>F)"]], row.names = rownames(a))
+# Each term that no other contains. Satterthwaite's df depend a little on how the hypothesis is written, so it is spelt out.
+f_tests <- function(fit, method) {
+  labels <- drop.scope(terms(fit))
+  owner <- attr(model.matrix(fit), "assign")
+  zero <- function(label) diag(length(owner))[owner == match(label, attr(terms(fit), "term.labels")), , drop = FALSE]
+  a <- do.call(rbind, lapply(labels, function(label) contestMD(fit, zero(label), ddf = method)))
+  data.frame(df = a$NumDF, F = a[["F value"]], df_denom = a$DenDF, p = a[["Pr(>F)"]], row.names = labels)
+}
 out <- list(versions = sapply(c("lme4", "lmerTest", "pbkrtest", "nlme", "emmeans", "multcomp"), function(p) format(packageVersion(p)), simplify = FALSE))
 
 tight <- lmerControl(optimizer = "bobyqa", optCtrl = list(rhoend = 1e-11), check.conv.singular = "ignore")
-# Only terms that no other contains are tested, since for those every type of test is the same.
 mixed <- function(data, ours, formula) {
   fit <- eval(bquote(lmer(.(formula), .(as.name(data)), control = tight)))
   lapply(c("Satterthwaite", "Kenward-Roger"), function(method) {
@@ -70,7 +76,7 @@ mixed <- function(data, ours, formula) {
     list(data = data, formula = ours, df_method = tolower(method), scale = sigma(fit)^2, llf = as.numeric(logLik(fit)),
          singular = isSingular(fit), cov_re = matrix(VarCorr(fit)$patient, ncol(ranef(fit)$patient)),
          random_effects = unname(as.matrix(ranef(fit)$patient)), fitted = unname(fitted(fit)),
-         contrasts = pairwise(means), means = rows(summary(means)), anova = f_tests(drop1(fit, ddf = method)))
+         contrasts = pairwise(means), means = rows(summary(means)), anova = f_tests(fit, method))
   })
 }
 out$mixed <- c(
