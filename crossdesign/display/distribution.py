@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from ..arrays import Floats
+from ..arrays import Bools, Floats
 from .axes import colour, plain, prepare_axes
 from .numbers import format_number
 
@@ -30,7 +30,7 @@ def plot_distribution(
     shown = _bulk(values, chances)
     if shown.sum() <= 2 * _BARS:
         for own, shade, name in groups:
-            ax.vlines(values[own], 0, chances[own], color=shade, linewidth=2.5, label=name)
+            ax.vlines(values[own & shown], 0, chances[own & shown], color=shade, linewidth=2.5, label=name)
         ax.set_ylabel("Probability")
     else:
         edges = _edges(values[shown])
@@ -47,7 +47,7 @@ def plot_distribution(
     return ax
 
 
-def _bulk(values: Floats, chances: Floats) -> np.ndarray:
+def _bulk(values: Floats, chances: Floats) -> Bools:
     """All but the far tails, which would take most of the axis and show nothing."""
     below = np.cumsum(chances)
     return (below > 2e-5) & (chances.sum() - below + chances > 2e-5) if len(values) > _BARS else np.isfinite(values)

@@ -32,7 +32,7 @@ def obstacle(statistic: Statistic, reference: ReferenceSet) -> str | None:
         return f"{too_many}, and this statistic is not a sum over patients"
     regression = statistic.regression
     if len(regression.model.trial.treatments) > 2:
-        return f"{too_many}, and more than two treatments"
+        return f"{too_many}, and the exact sum over patients needs two treatments"
     if not isinstance(regression, TabledRegression) or regression.table.shape[1:] != (1, 2):
         return f"{too_many}, and more than one column of the model depends on the allocation"
     if found := next(filter(None, map(obstacle_in, reference.parts)), None):

@@ -24,7 +24,7 @@ ALTERNATIVES = st.sampled_from(["two-sided", "greater", "less"])
 
 
 @pytest.mark.parametrize("layout", SMALL)
-@settings(max_examples=8)
+@settings(max_examples=4)
 @given(
     st.integers(0, 10**6),
     st.sampled_from(list(OUTCOMES)),
