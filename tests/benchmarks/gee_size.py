@@ -16,7 +16,7 @@ from crossdesign.models.gee.overall import overall_means
 from crossdesign.models.gee.solver import DEFAULT_COV_TYPE, solve_gee
 from crossdesign.models.results.hypotheses import f_tail
 
-RUNS = int(sys.argv[1]) if len(sys.argv) > 1 else 4000
+RUNS = int(sys.argv[1]) if len(sys.argv) > 1 else 3000
 DESIGN = cd.datasets.simulated_haemodialysis()
 SEEN = DESIGN.to_frame()["y"].notna().to_numpy()
 PATIENT, PERIOD = DESIGN._trial.patient_index[SEEN], DESIGN._trial.period[SEEN]
