@@ -14,10 +14,12 @@ from ..errors import DataError
 from ..layout.intake.headers import PREAMBLE, find_header
 from ..layout.intake.source import Log, Options, Source, cell_frame, places
 from ..layout.limits import check_table_size
+from .bulk import read_regular
 from .decoding import as_utf8
 
 _SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", " ": "spaces"}
-_CHUNK_CELLS = 250_000
+_CHUNK_CELLS = 50_000
+_LARGE = 1_000_000
 
 
 def read_delimited(data: bytes, name: str, options: Options, encoding: str | None) -> Source:
@@ -25,7 +27,7 @@ def read_delimited(data: bytes, name: str, options: Options, encoding: str | Non
     log = Log()
     data = as_utf8(data, name, encoding, log).rstrip(b"\x00\x1a")
     lines = io.TextIOWrapper(io.BytesIO(data), encoding="utf-8", newline="")
-    top = [line[:100_000] for line in islice(lines, PREAMBLE)]
+    top = list(islice(lines, PREAMBLE))
     separator, skipped = _layout(top, options)
     if skipped and any(line.strip(f" \r\n{separator}") for line in top[:skipped]):
         log.note(f"Skipped {places('line', range(1, skipped + 1))}, above the header.")
@@ -36,13 +38,19 @@ def read_delimited(data: bytes, name: str, options: Options, encoding: str | Non
         if not header:
             raise DataError(f"{name} is empty. Check that it was saved in full.")
         check_table_size(name, columns=len(header))
-        frame = _cells(reader, header, skipped, name, separator, options, log)
+        above, regular = skipped + reader.line_num, None
+        if len(data) > _LARGE and above < len(top):
+            check_table_size(name, rows=data.count(b"\n") - above, columns=len(header))
+            sample = list(_reader(top[above:], separator))
+            body = data[len("".join(top[:above]).encode()) :]
+            regular = read_regular(body, header, sample, separator, above + 1, options)
+        frame, mark = regular or (_cells(reader, header, skipped, name, separator, log), "")
     except csv.Error as error:
         raise DataError(
             f"{name} cannot be read near line {skipped + reader.line_num} ({error}). Look above it for a quotation "
             "mark that is never closed."
         ) from error
-    return Source(frame, options, log, unit="line", semicolons=separator == ";")
+    return Source(frame, options, log, unit="line", semicolons=separator == ";", decimal_seen=mark)
 
 
 def _reader(lines: Any, separator: str) -> Any:
@@ -53,7 +61,9 @@ def _layout(top: list[str], options: Options) -> tuple[str, int]:
     """The separator that gives the likeliest header, and the number of lines above that header."""
     found = []
     for separator in _SEPARATORS:
-        position, (known, words) = find_header([next(_reader([line], separator), []) for line in top], options)
+        position, (known, words) = find_header(
+            [next(_reader([line[:100_000]], separator), []) for line in top], options
+        )
         # Prose has more words than any header, so spaces are a last resort.
         found.append(((known > 0, separator != " " and words > 1, known, words), separator, position))
     _, separator, position = max(found, key=lambda candidate: candidate[0])
@@ -63,11 +73,8 @@ def _layout(top: list[str], options: Options) -> tuple[str, int]:
     return separator, position
 
 
-def _cells(
-    reader: Any, header: list[str], skipped: int, name: str, separator: str, options: Options, log: Log
-) -> pd.DataFrame:
-    """The rows are read a few at a time and stored compactly, because a million of them as lists would fill memory."""
-    labels = {role.casefold() for role in (*options.names.values(), "sequence", *map(str, options.text)) if role}
+def _cells(reader: Any, header: list[str], skipped: int, name: str, separator: str, log: Log) -> pd.DataFrame:
+    """Rows are read a few at a time, with repeated cells shared, since a million lists would fill memory."""
     parts: list[list[Any]] = []
     numbers, remarks, size = [], [], 0
     for rows, lines in _chunks(reader, max(_CHUNK_CELLS // max(len(header), 1), 100), skipped, separator, len(header)):
@@ -82,9 +89,9 @@ def _cells(
         check_table_size(name, rows=size, columns=width)
         parts = parts or [[] for _ in header]
         numbers.append(lines)
-        plenty = options.decimal != "," and size * width >= _CHUNK_CELLS / 2
-        for title, part, cells in zip(header, parts, zip(*rows, strict=True), strict=False):
-            part.append(_compact(cells, plenty and title.strip().casefold() not in labels))
+        for part, cells in zip(parts, zip(*rows, strict=True), strict=False):
+            shared: dict[str, str] = {}
+            part.append(np.array(list(map(shared.setdefault, cells, cells)), dtype=object))
     if remarks:
         log.note(f"Skipped {places('line', remarks)}: remark.")
     if not size:
@@ -149,16 +156,3 @@ def _is_remark(row: list[str], width: int) -> bool:
     if not first.startswith(("#", "```", "//")):
         return False
     return not "".join(row[1:]).strip() or bool(re.match(r"(#+|//)\s+\D", first)) or len(row) > width
-
-
-def _compact(cells: tuple[str, ...], maybe_numbers: bool) -> Any:
-    """The cells with repeats shared; or as floats, if they are beyond doubt numbers with a decimal point."""
-    if maybe_numbers:
-        text = "\n".join(cells) + "\n"
-        if not re.search(r"[^0-9.eE+\n-]", text) and re.search(r"\.([0-9]{1,2}\n|[0-9]{4})", text):
-            try:
-                return np.array([cell or "nan" for cell in cells], dtype=float)
-            except ValueError:
-                pass
-    shared: dict[str, str] = {}
-    return np.array(list(map(shared.setdefault, cells, cells)), dtype=object)

@@ -42,8 +42,10 @@ class _Rows:
         if len(rows) == len(self.patient) and (np.diff(rows) > 0).all():
             return self
         values = {name: column.take(rows) for name, column in self.values.items()}
-        patient = self.patient.take(rows).remove_unused_categories()
-        patient = pd.Categorical.from_codes(patient.codes, pd.Index(patient.categories.tolist()))
+        patient = self.patient.take(rows)
+        if len(rows) < len(self.patient):
+            patient = patient.remove_unused_categories()
+            patient = pd.Categorical.from_codes(patient.codes, pd.Index(patient.categories.tolist()))
         return _Rows(self.source.with_frame(self.source.frame.take(rows)), patient, self.times[rows], values)
 
 

@@ -1,5 +1,6 @@
 import datetime as dt
 import zipfile
+from pathlib import Path
 
 import openpyxl
 import pandas as pd
@@ -95,6 +96,12 @@ def test_huge_sheets_are_refused(tmp_path):
 def test_statistical_files(tmp_path, kind):
     WRITERS[kind](DATES.assign(date=DATES["date"].dt.date), str(tmp_path / f"t.{kind}"))
     assert_same(cd.read_trial(tmp_path / f"t.{kind}"), from_frame(FULL))
+
+
+def test_a_sas_data_set_written_by_r():
+    visits = cd.read_trial(Path(__file__).parents[1] / "reference" / "reading" / "simulated.sas7bdat").to_frame()
+    assert visits["patient"].tolist() == ["007"] * 4 and visits["day"].tolist() == ["Mon", "Fri"] * 2
+    assert visits["trt"].tolist() == list("AHHA") and visits["Y"].fillna(-1).tolist() == [1.5, -1, 0, 12.25]
 
 
 @pytest.mark.parametrize("kind", ["xlsx", *WRITERS])

@@ -10,6 +10,7 @@ from tests.reading.samples import assert_same, by_date, by_week, from_frame, not
 FULL = ward({"MWF": 2, "MF": 1}, weeks=4).assign(y=lambda frame: (frame["y"] * 100.5).round(2).mask(frame.index == 4))
 WEEKS, DATES = by_week(FULL), by_date(FULL)
 CLEAN = WEEKS.to_csv(index=False, lineterminator="\n")
+WANT = from_frame(WEEKS)
 HEAD, BODY = CLEAN.split("\n", 1)
 
 
@@ -59,7 +60,7 @@ ORDINARY = {
 
 @pytest.mark.parametrize("name", ORDINARY)
 def test_an_ordinary_file_reads_as_the_clean_one(tmp_path, name):
-    assert_same(cd.read_trial(saved(tmp_path, ORDINARY[name])), from_frame(WEEKS))
+    assert_same(cd.read_trial(saved(tmp_path, ORDINARY[name])), WANT)
 
 
 @pytest.mark.parametrize(
@@ -266,6 +267,34 @@ def test_limits_on_a_file(tmp_path, monkeypatch, limit):
 
 def test_a_file_read_in_pieces_is_the_same(tmp_path, monkeypatch):
     frame = by_week(ward(weeks=20)).assign(x=lambda frame: frame["y"].mask(frame.index == 150), code="007")
-    path = saved(tmp_path, csv(frame, na_rep="NA"))
     monkeypatch.setattr(delimited, "_CHUNK_CELLS", 10)
-    assert_same(cd.read_trial(path), from_frame(frame))
+    assert_same(cd.read_trial(saved(tmp_path, csv(frame, na_rep="NA"))), from_frame(frame))
+
+
+@pytest.mark.parametrize("name", ORDINARY)
+def test_the_route_for_large_files_reads_the_same(tmp_path, monkeypatch, name):
+    monkeypatch.setattr(delimited, "_LARGE", 0)
+    assert_same(cd.read_trial(saved(tmp_path, ORDINARY[name])), WANT)
+
+
+@pytest.mark.parametrize("message", FAULTS)
+def test_the_route_for_large_files_finds_the_same_faults(tmp_path, monkeypatch, message):
+    monkeypatch.setattr(delimited, "_LARGE", 0)
+    monkeypatch.setattr(delimited, "PREAMBLE", 10)
+    with pytest.raises(cd.DataError, match=message):
+        cd.read_trial(saved(tmp_path, FAULTS[message]), treatments=["A", "H"])
+
+
+def test_a_large_file_keeps_every_digit(tmp_path, monkeypatch):
+    frame = periods(["AB"] * 500).assign(y=np.random.default_rng(1).lognormal(0, 9, 1000))
+    monkeypatch.setattr(delimited, "_LARGE", 0)
+    assert cd.read_trial(saved(tmp_path, frame)).to_frame()["y"].tolist() == frame["y"].tolist()
+
+
+@pytest.mark.parametrize("late", ["007,5,Mon,A,3", "1,5,Mon,A,<0.5", "1,5,Mon,A,inf", "1,5,Mon,A", "1,5,Mon,A,True"])
+def test_a_surprise_late_in_a_large_file(tmp_path, monkeypatch, late):
+    path = saved(tmp_path, CLEAN + late)
+    want = cd.read_trial(path)
+    monkeypatch.setattr(delimited, "_LARGE", 0)
+    monkeypatch.setattr(delimited, "PREAMBLE", 10)
+    assert_same(cd.read_trial(path), want)

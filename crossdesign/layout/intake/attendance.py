@@ -58,7 +58,9 @@ def _week_costs(attended: Ints, window: Ints, candidates: Ints, missed: float) -
     moved = np.minimum(_SIZE[absent], extra)
     inside = np.maximum(_SIZE[absent & window[:, None]] - moved, 0)
     outside = _SIZE[absent] - moved - inside
-    return _MOVED * moved + _EXTRA * (extra - moved) + missed * (inside + 0.3 * outside)
+    # Whatever keeps a patient from one visit often costs the next as well.
+    absences = 0.6 * inside + 0.4 * (inside > 0) + 0.3 * outside
+    return _MOVED * moved + _EXTRA * (extra - moved) + missed * absences
 
 
 def _cheapest(costs: Floats, kind: Ints, lengths: Ints, rarity: Floats) -> Ints:

@@ -59,14 +59,27 @@ def distinct(column: pd.Series, *, blank: Iterable[str] = ()) -> tuple[Ints, lis
         codes, cells = pd.factorize(column)
     except TypeError as error:
         raise DataError(f"The column {column.name!r} holds lists or the like. Give one value in each cell.") from error
-    blank = {"", *blank}
+    blank, cells = {"", *blank}, cells.tolist()
+    if _tidy_already(column, cells, blank):
+        return codes, cells
     numbers: dict[Any, int] = {}
     renumbered = np.full(len(cells) + 1, -1)
-    for position, cell in enumerate(cells.tolist()):
+    for position, cell in enumerate(cells):
         cell = clean(cell) if isinstance(cell, str) else cell
         if (cell.casefold() if isinstance(cell, str) else spelling(cell)) not in blank:
             renumbered[position] = numbers.setdefault(cell, len(numbers))
     return renumbered[codes], list(numbers)
+
+
+def _tidy_already(column: pd.Series, cells: list[Any], blank: set[str]) -> bool:
+    """A check of all the cells at once, which saves time when there are very many."""
+    if column.dtype.kind in "iuf":
+        return not any(word[-1:].isdigit() for word in blank)
+    if set(map(type, cells)) != {str}:
+        return False
+    text = f" {' '.join(cells)} "
+    plain = text.isascii() and text.isprintable() and "  " not in text and "'" not in text
+    return plain and blank.isdisjoint(map(str.lower, cells))
 
 
 def spread(values: Any, codes: Ints, blank: Any) -> Any:

@@ -26,7 +26,9 @@ def read_labels(source: Source, name: str) -> tuple[Ints, list[Label]]:
     """Each row's number among the distinct labels, or -1. In a file 7 is a number, and 007 is text."""
     column = source.frame[name]
     codes, cells = distinct(column)
-    labels = [plain_label(cell) for cell in cells]
+    if column.dtype.kind in "iu":
+        return codes, cells
+    labels = [cell if type(cell) is str else plain_label(cell) for cell in cells]
     if not source.typed:
         labels = _numbers_where_plain(labels)
     elif isinstance(column.dtype, pd.CategoricalDtype):
@@ -38,7 +40,9 @@ def read_labels(source: Source, name: str) -> tuple[Ints, list[Label]]:
 
 
 def _numbers_where_plain(labels: list[Label]) -> list[Label]:
-    texts = [label for label in labels if isinstance(label, str)]
+    texts = [label for label in labels if isinstance(label, str) and not label[0].isalpha()]
+    if not texts:
+        return labels
     # 100 belongs with 099, and 1.1 with 1.10.
     widths = {len(text) for text in texts if re.fullmatch("0[0-9]+", text)}
     coded = any(re.fullmatch(r"[0-9]+\.[0-9]+0", text) for text in texts)
@@ -55,7 +59,7 @@ def _numbers_where_plain(labels: list[Label]) -> list[Label]:
 
 def _merged(codes: Ints, labels: list[Label], target: Ints) -> tuple[Ints, list[Label]]:
     """The codes and labels once each label is replaced by the one at `target`, or by none for -1."""
-    kept = np.unique(target[target >= 0])
+    kept = np.flatnonzero(np.bincount(target[target >= 0]))
     renumbered = np.where(target >= 0, np.searchsorted(kept, target), -1)
     return spread(renumbered, codes, -1), [labels[position] for position in kept]
 
@@ -75,7 +79,10 @@ def _respelled(labels: Sequence[Label], target: Any, known: Sequence[Label]) -> 
 def read_patients(source: Source, time: Floats) -> pd.Categorical:
     """Each row's patient. Labels that differ only by case are one patient unless their visits show otherwise."""
     codes, labels = read_labels(source, "patient")
-    if any(isinstance(label, str) for label in labels) and (groups := case_groups(labels)):
+    if source.frame["patient"].dtype.kind in "iu":
+        codes, numbers = pd.factorize(np.array(labels)[codes], sort=True)
+        return pd.Categorical.from_codes(codes, pd.Index(numbers))
+    if groups := case_groups(labels):
         codes, labels = _merged(codes, labels, _same_patients(source, codes, labels, groups, time))
     ordered = _in_category_order(source.frame["patient"], labels) or sorted(labels, key=natural_order)
     position = {label: number for number, label in enumerate(ordered)}

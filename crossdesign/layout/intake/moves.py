@@ -4,7 +4,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from ...arrays import Ints
+from ...arrays import Bools, Ints
 
 # The most days by which a visit is taken to have been moved.
 REACH = 3
@@ -12,12 +12,17 @@ REACH = 3
 _MOVE, _PER_DAY, _OTHER_WEEK, _EXTRA = 2.0, 0.1, 0.05, 5.0
 
 
+def among(times: Ints, slots: Ints) -> Bools:
+    """Which times are in the sorted `slots`."""
+    return slots[np.minimum(np.searchsorted(slots, times), len(slots) - 1)] == times
+
+
 def scheduled_times(visits: Ints, slots: Ints) -> Ints:
     """The slot of each visit, in the same order; an extra visit keeps its own time.
 
     Both are sorted day numbers, on a scale that sets patients weeks apart.
     """
-    off = visits[~np.isin(visits, slots)]
+    off = visits[~among(visits, slots)]
     placed = visits.copy()
     if not len(off):
         return placed

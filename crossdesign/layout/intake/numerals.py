@@ -13,6 +13,7 @@ from ...arrays import Floats
 from .cells import narrow
 
 _OTHER = {".": ",", ",": "."}
+_PLAIN = re.compile(r"-?[0-9]{1,20}(?:([.,])(?:[0-9]{1,2}|[0-9]{4,}))?")
 _NUMBER = {
     mark: re.compile(
         rf"[+-]?(?=\{mark}?[0-9])(?:[0-9]*|[1-9][0-9]{{0,2}}(?P<groups>(?:[{other} '’][0-9]{{3}})+))"
@@ -64,6 +65,10 @@ def read_numbers(cells: list[Any], decimal: str | None) -> Numbers:
         if not isinstance(cell, str):
             if isinstance(cell, Real | Decimal):
                 result.values[position] = float(cell)
+            continue
+        if decimal is None and (plain := _PLAIN.fullmatch(cell)):
+            result.values[position] = float(cell.replace(",", "."))
+            result.evidence.decimal.update(plain[1] or "")
             continue
         cell = narrow(cell)
         marks = decimal or (".," if "." in cell or "," in cell else ".")

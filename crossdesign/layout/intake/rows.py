@@ -23,9 +23,9 @@ def data_rows(source: Source) -> Source:
         raise no_column(source, "patient")
     frame = source.frame
     codes, cells = distinct(frame["patient"])
-    words = [folded(cell) for cell in cells]
+    words = [cell.casefold() if isinstance(cell, str) else "0" for cell in cells]
     header = folded(source.options.names["patient"])
-    odd = spread([word == header or bool(_SUMMARY.fullmatch(word)) for word in words], codes, True)
+    odd = spread([word != "0" and (word == header or bool(_SUMMARY.fullmatch(word))) for word in words], codes, True)
     odd[0] |= not source.typed
     if not odd.any():
         return source
@@ -51,7 +51,8 @@ def data_rows(source: Source) -> Source:
             keep[rows] = False
     if not keep.any():
         raise DataError("The table has no rows of data. Check that the right file or sheet was saved.")
-    return _with_patients(source.with_frame(frame[keep]) if not keep.all() else source)
+    source = source if keep.all() else source.with_frame(frame[keep])
+    return _with_patients(source) if (codes[keep] < 0).any() else source
 
 
 def _matches(frame: pd.DataFrame, pattern: re.Pattern[str]) -> Bools:
@@ -84,8 +85,6 @@ def _with_patients(source: Source) -> Source:
     """Every row with its patient, who may be named only on the first row of a block, as in merged cells."""
     codes, cells = distinct(source.frame["patient"])
     blank = codes < 0
-    if not blank.any():
-        return source
     if blank[0] or (~blank).sum() != len(cells) or blank.mean() < 1 / 3:
         raise DataError(f"No patient is named on {source.where(blank)}. Fill in the patient, or remove the row.")
     source.log.note(f"Took the patient from the row above on {counted(int(blank.sum()), 'row')}.")

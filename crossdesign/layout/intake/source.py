@@ -75,7 +75,8 @@ class Log:
 class Source:
     """The cells, indexed by the line or row on which the user will find them.
 
-    `typed` is true for a DataFrame, whose text is meant as text. `semicolons` hints at decimal commas.
+    `typed` is true for a DataFrame, whose text is meant as text. `semicolons` hints at decimal commas, and
+    `decimal_seen` is the mark of any columns that were made numbers as the file was read.
     """
 
     frame: pd.DataFrame
@@ -84,6 +85,7 @@ class Source:
     unit: str = "row"
     typed: bool = False
     semicolons: bool = False
+    decimal_seen: str = ""
 
     def __len__(self) -> int:
         return len(self.frame)

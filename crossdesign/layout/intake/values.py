@@ -4,6 +4,7 @@ import datetime as dt
 import re
 from collections import defaultdict
 from dataclasses import dataclass
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -43,18 +44,18 @@ class _Column:
     @property
     def numeric(self) -> bool:
         """Whether it is a measurement, if perhaps with some stray text."""
-        if all(isinstance(cell, bool) for cell in self.picked(~self.absent) or [None]):
+        if not self.absent.all() and all(isinstance(cell, bool) for cell in compress(self.cells, ~self.absent)):
             return False
         filled = ~spread(self.absent, self.codes, True)
         if spread(self.words, self.codes, False).sum() > 0.75 * filled.sum():
             return False
-        padded = any(isinstance(cell, str) and _IDENTIFIER.fullmatch(cell) for cell in self.cells)
-        if padded and not self.numbers.evidence.decimal:
+        padded = (isinstance(cell, str) and _IDENTIFIER.fullmatch(cell) for cell in self.cells)
+        if not self.numbers.evidence.decimal and any(padded):
             return False
         return filled.any() or "None" not in self.cells
 
     def picked(self, which: Bools) -> list[Any]:
-        return [self.cells[position] for position in np.flatnonzero(which)]
+        return list(compress(self.cells, which))
 
 
 def read_values(source: Source, names: list[str], patient: Ints) -> dict[str, pd.Series]:
@@ -71,7 +72,7 @@ def read_values(source: Source, names: list[str], patient: Ints) -> dict[str, pd
             columns.append(column)
     numeric = {column.name: column for column in columns if column.numeric}
     evidence = Evidence(
-        {mark for column in numeric.values() for mark in column.numbers.evidence.decimal},
+        {mark for column in numeric.values() for mark in column.numbers.evidence.decimal} | {*source.decimal_seen},
         {mark for column in numeric.values() for mark in column.numbers.evidence.grouping},
     )
     # Where the numbers' gaps are left blank, NA among labels is a label.
@@ -217,6 +218,9 @@ def _case_variants(cells: list[str], codes: Ints, patient: Ints) -> dict[str, st
 
 def case_groups(cells: list[Any]) -> dict[str, list[int]]:
     """The positions of each set of cells that differ only by case, or as slightly."""
+    text = "\n".join(map(str, cells)) + "\n"
+    if text.isascii() and not re.search("[.,;]\n", text) and len(set(text.lower().splitlines())) == len(cells):
+        return {}
     groups = defaultdict(list)
     for position, cell in enumerate(cells):
         groups[loosely(cell) if isinstance(cell, str) else str(cell)].append(position)

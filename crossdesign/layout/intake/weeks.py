@@ -14,7 +14,7 @@ from ..limits import MAX_WEEKS, check_size
 from ..schedule import WEEKDAYS, schedule_name
 from .attendance import infer_schedules
 from .dates import date_text
-from .moves import scheduled_times
+from .moves import among, scheduled_times
 from .source import Source, brief
 from .spans import check_stated_span, planned_weeks
 from .times import week_and_day
@@ -90,14 +90,14 @@ def weekly_visits(
     starts, ends = group_starts(index), np.r_[group_starts(index)[1:], len(index)] - 1
     schedules = _schedules(actual, stated, choices)
     slots = schedules.slots(actual[starts] // 7, actual[ends] // 7)
-    off = ~np.isin(actual, slots)
+    off = ~among(actual, slots)
     if dated and not (stated.any() or choices):
         expected = (np.searchsorted(slots, actual[ends], "right") - np.searchsorted(slots, actual[starts])).sum()
         if off.mean() > 0.25 or len(actual) < 0.6 * expected:
             return None
     _refuse_wrong_schedule(source, patient, off & ((stated > 0) | bool(choices)), schedules.at(actual // 7))
     placed = scheduled_times(actual, slots)
-    extra = ~np.isin(placed, slots)
+    extra = ~among(placed, slots)
 
     first, last = placed[starts] // 7 % _WEEKS_EACH, placed[ends] // 7 % _WEEKS_EACH
     check_stated_span(span, last - first + 1, names, "week")
@@ -110,8 +110,8 @@ def weekly_visits(
         begins = np.where(first == first.min(), 7 * own_weeks + (placed % _DAYS_EACH).min(), begins)
     earlier = None
     if period is not None and span == "auto":
-        earlier = _visits_before(period, np.searchsorted(np.union1d(slots, placed[extra]), placed), starts)
-    times = np.union1d(schedules.slots(opening - (0 if earlier is None else earlier), closing), placed[extra])
+        earlier = _visits_before(period, np.searchsorted(_with_extra(slots, placed[extra]), placed), starts)
+    times = _with_extra(schedules.slots(opening - (0 if earlier is None else earlier), closing), placed[extra])
     if earlier is not None:
         begins = times[np.searchsorted(times, placed[starts]) - earlier]
     times = times[times >= begins[times // _DAYS_EACH]]
@@ -135,11 +135,18 @@ def weekly_visits(
     return visits
 
 
+def _with_extra(slots: Ints, extra: Ints) -> Ints:
+    return np.insert(slots, np.searchsorted(slots, extra), extra)
+
+
 def _schedules(actual: Ints, stated: Ints, choices: list[int]) -> _Schedules:
-    weeks, firsts = np.unique(actual // 7, return_index=True)
+    firsts = group_starts(actual // 7)
+    weeks = actual[firsts] // 7
     patient = weeks // _WEEKS_EACH
-    given = pd.Series(stated).where(stated > 0).groupby(actual // 7).first().groupby(patient).ffill()
-    masks = given.groupby(patient).bfill().fillna(0).to_numpy(int)
+    masks = np.zeros(len(weeks), dtype=int)
+    if stated.any():
+        given = pd.Series(stated).where(stated > 0).groupby(actual // 7).first().groupby(patient).ffill()
+        masks = given.groupby(patient).bfill().fillna(0).to_numpy(int)
     if not masks.all():
         inferred = infer_schedules(patient, np.bitwise_or.reduceat(1 << actual % 7, firsts), choices)
         masks = np.where(masks > 0, masks, inferred)

@@ -1,0 +1,190 @@
+# %% [markdown]
+# # How do I get from the ward's spreadsheet to a checked trial?
+#
+# A trial lives for months in a spreadsheet that several people edit. Reading it follows three rules:
+#
+# 1. An ordinary file gives the same result as a clean one, and what was tidied is listed.
+# 2. A guess that could change a number is also a warning.
+# 3. Where a file could mean two things, reading stops and names the keyword that settles it.
+#
+# `read_trial` takes CSV, TSV, xlsx, SAS, Stata and SPSS files, and `CrossoverDesign.from_frame` does the same for a
+# DataFrame. All the data on this page are simulated.
+
+# %%
+import tempfile
+from pathlib import Path
+
+import pandas as pd
+
+import crossdesign as cd
+
+folder = tempfile.TemporaryDirectory()
+
+
+def saved(text):
+    path = Path(folder.name) / "ward.csv"
+    path.write_text(text, encoding="cp1252")
+    return path
+
+
+def refusal(read):
+    """Print the message with which `read` stops."""
+    try:
+        read()
+    except cd.DataError as error:
+        print(error)
+
+
+# %% [markdown]
+# ## A file as the ward saved it
+#
+# This one has a title, semicolons, decimal commas and a stray lower-case treatment. Patient 007 came on Tuesday after
+# the holiday of 31 May, and has no row for 9 June. Patient 012 left after two weeks.
+
+# %%
+ward = saved("""Lock trial, ward 10
+Patient;Date;Trt;y
+007;24/05/2027;A;0,0
+007;26/05/2027;H;12,4
+007;28/05/2027;A;3,1
+007;01/06/2027;H;20,5
+007;02/06/2027;a;n/a
+007;04/06/2027;H;8,8
+007;07/06/2027;A;1,9
+007;11/06/2027;H;15,0
+007;14/06/2027;H;9,6
+007;16/06/2027;H;0,0
+007;18/06/2027;A;4,2
+;;;
+012;24/05/2027;H;31,0
+012;28/05/2027;A;6,5
+012;31/05/2027;A;0,0
+012;04/06/2027;H;17,3
+""")
+trial = cd.read_trial(ward)
+trial.to_frame()[["patient", "week", "day", "date", "period", "daytype", "trt", "y"]]
+
+# %% [markdown]
+# The data check lists what was tidied, the visits that were missed or moved, and the information that remains. It shows
+# no outcome and no estimate, so it can be run every week of the trial.
+
+# %%
+trial.check()
+
+# %% [markdown]
+# ## Irregular visits
+#
+# Periods, day types, carryover and the randomization test all refer to *scheduled* visits, so each row is given one.
+#
+# | In the file | In the trial |
+# |---|---|
+# | A missed visit with no row | A scheduled visit with no outcome and no known treatment. A model with `carry(trt)` also leaves out the next visit, so keep the row if you can. |
+# | A visit up to three days from an unfilled scheduled one | It takes that visit's `week`, `day` and `daytype`, and keeps its own `date`. |
+# | A visit with no unfilled one nearby | An extra visit with a day type of its own, and a warning. |
+# | A patient who leaves early | The rest of the usual length is missed, so that a randomization test redraws the whole planned schedule. |
+# | A patient who starts after the first week | No earlier visits: `period` counts from their first. If the `scheme` could have drawn their allocation only over the whole trial, the earlier visits are missed. |
+# | Staggered entry | `week` counts from the trial's first Monday, and each patient has the usual length. |
+# | A lasting change of days | A new `schedule` for that patient from that week. One odd week is never a change. |
+# | A new year | Nothing special with dates. Weeks of the year, such as 52, 53, 1, run on. |
+# | Dates with no weekly pattern | Periods in date order, and a warning. |
+#
+# The usual length is the greatest that a quarter of the patients reach. `span=` states it instead: a number of weeks or
+# periods, `"trial"` for the whole trial, or `"recorded"` for each patient's first row to their last.
+
+# %%
+{span: len(cd.read_trial(ward, span=span).to_frame()) for span in ("auto", "recorded", 10)}
+
+# %% [markdown]
+# Each patient's schedule is the likeliest account of the days attended, allowing for missed and moved visits and for the
+# schedules that others follow. The rows cannot tell three missed Wednesdays at the end from a change to two visits a
+# week, so that case is a warning. To state schedules, give `schedules={"MWF": ["007"], "MF": ["012"]}`, or add a
+# `schedule` column, which can change from week to week.
+#
+# ## When reading stops
+#
+# Nothing in this file shows whether the day or the month comes first.
+
+# %%
+unclear = saved("""patient,period,date,trt,y
+1,1,03/04/2027,A,"1,250"
+1,2,03/05/2027,B,980
+""")
+refusal(lambda: cd.read_trial(unclear))
+
+# %%
+refusal(lambda: cd.read_trial(unclear, dayfirst=True))
+
+# %%
+cd.read_trial(unclear, dayfirst=True, decimal=".").to_frame()[["date", "y"]]
+
+# %% [markdown]
+# | Keyword | Settles |
+# |---|---|
+# | `patient=`, `trt=`, `period=`, `week=`, `day=`, `date=` | Which column is which. |
+# | `treatments=` | The reference, labels that differ only by case, and whether a rare label is a slip. |
+# | `dayfirst=`, `decimal=` | 03/04/2027 and 1,234. |
+# | `missing=` | The ward's own codes, such as -99 or "ND". |
+# | `text=` | Columns to keep as typed. |
+# | `sheet=`, `encoding=` | Which sheet, and which code page. |
+#
+# Labels stay as typed: `7` is a number, while `007` and `NA` are text. A stray `<0.5` leaves its column as text, which a
+# formula refuses by naming the visit; whether it counts as zero, as 0.25 or as missing is yours to decide.
+#
+# ## One column for each period
+#
+# Headers that differ only in a number are recognised, and the treatments may come from a `sequence` column. For other
+# headers, give `wide={"y": ["first", "second"]}`.
+
+# %%
+wide = saved("""patient,sequence,age,y1,y2
+1,AB,34,310,270
+2,BA,51,370,385
+""")
+cd.read_trial(wide).to_frame()[["patient", "period", "trt", "age", "y"]]
+
+# %% [markdown]
+# ## Adding outcomes to a design
+#
+# A design that crossdesign drew knows its allocation and scheme, so join the outcomes to it. Rows are matched by week
+# and day, by period or by date. A clot is weighed at the visit *after* its lock was given, which `recorded="next_visit"`
+# allows for. The first fortnight's dates do not show which weeks of the design they are, so `start` says.
+
+# %%
+design = cd.CrossoverDesign.generate({"MF": 1}, weeks=4, treatments=["A", "H"], seed=1)
+dates = pd.to_datetime(["2027-01-08", "2027-01-11", "2027-01-15", "2027-01-18"])
+first = pd.DataFrame({"patient": 1, "date": dates, "y": [3.2, 0.0, 7.5, 1.1]})
+running = design.with_outcomes(first, recorded="next_visit", start="2027-01-04")
+
+# %% [markdown]
+# Later tables fill in the same column, with a warning if they change a value. The last weight is taken on 1 February,
+# after the design has ended.
+
+# %%
+second = first.assign(date=dates + pd.Timedelta(days=14), y=[0.0, 9.4, 2.6, 5.0])
+finished = running.with_outcomes(second, recorded="next_visit")
+finished.to_frame()[["week", "day", "trt", "y"]]
+
+# %% [markdown]
+# ## When the wrong treatment was given
+#
+# If a table has treatments, they are compared with the allocation. Which of the two to analyse is a matter for the
+# protocol, so there is no default.
+
+# %%
+given = pd.DataFrame({"patient": 1, "week": 2, "day": ["Mon", "Fri"], "trt": "H"})
+refusal(lambda: finished.with_outcomes(given))
+
+# %% [markdown]
+# As randomized, the trial keeps its allocation, and the randomization test stays valid. As treated, `trt` is what was
+# given. No scheme drew that, so the design has none, and has no randomization test. Either way the check lists the
+# deviations.
+
+# %%
+treated = finished.with_outcomes(given, deviations="as_treated")
+treated.scheme is None
+
+# %%
+treated.check().deviations
+
+# %%
+folder.cleanup()
