@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -39,7 +39,12 @@ def plot_rejections(table: pd.DataFrame, alpha: float, ax: Axes | None) -> Axes:
     rows = np.arange(len(table))
     ax.axvline(alpha, color=GREY, linestyle="--", linewidth=1, label=f"Nominal size, {alpha:g}")
     for number, name in enumerate(name for name in ("power", "size") if name in table):
-        style = {"marker": marker(number), "color": colour(number), "linestyle": "", "label": name.capitalize()}
+        style: dict[str, Any] = {
+            "marker": marker(number),
+            "color": colour(number),
+            "linestyle": "",
+            "label": name.capitalize(),
+        }
         ax.errorbar(table[name], rows, xerr=1.96 * table[f"{name}_se"], markersize=5, clip_on=False, **style)
     ax.set_yticks(rows, [plain(label) for label in table.index])
     ax.set(xlabel="Share of runs significant, with 95% Monte Carlo limits", xlim=(0, 1), ylim=(len(rows) - 0.5, -0.5))

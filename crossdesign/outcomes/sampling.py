@@ -79,7 +79,7 @@ def _roots(corr: Correlation | None, trial: Trial) -> list[tuple[Ints, Floats]]:
         alike.setdefault(trial.period[rows].tobytes() + elapsed, []).append(rows)
     roots = []
     for patients in alike.values():
-        rows = patients[0]
-        matrix = corr.matrix(trial.period[rows], None if trial.days is None else trial.days[rows])
+        first = patients[0]
+        matrix = corr.matrix(trial.period[first], None if trial.days is None else trial.days[first])
         roots.append((np.array(patients), np.linalg.cholesky(matrix)))
     return roots

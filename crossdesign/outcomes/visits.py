@@ -16,7 +16,7 @@ from ..layout.schedule import weekday_number
 from ..layout.trial import Trial
 from . import copula
 from .base import Outcome, check_outcome
-from .families import OnePartOutcome
+from .one_part import OnePartOutcome
 from .two_part import TwoPartOutcome
 
 NO_PREVIOUS = -1

@@ -28,6 +28,7 @@ from .goals import Goal
 _SCALES = {"identity": "Difference", "logit": "Log odds ratio", "log": "Log ratio of means"}
 # When this many draws have the same information, the scheme is taken to fix it.
 _ALIKE_ENOUGH = 32
+_DEGREE, _NARROW = 12, 1.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,10 +55,7 @@ class Precision:
         # Two equally likely amounts of information have its mean and SD. Bad luck costs more than good luck gives.
         luck = np.log1p(min(self.spread, 0.9) * np.array([[-1], [1]]))
         for k, difference in enumerate(self.differences if self.df >= 1 or not goal.exact else ()):
-            # Allocations that differ only by rounding error are worked out once.
-            logs, counts = np.unique((np.log(self.variances[:, k]) - luck).round(12), return_counts=True)
-            each = [goal.power(difference, np.exp(log / 2), self.df) if log < np.inf else 0 for log in logs]
-            powers[k] = np.average(each, weights=counts)
+            powers[k] = _mean_power(goal, difference, (np.log(self.variances[:, k]) - luck).ravel(), self.df)
         return powers
 
     def power(self, goal: Goal) -> float:
@@ -68,6 +66,21 @@ class Precision:
         """Roughly the factor by which the information must grow for every contrast to have the target power."""
         errors = np.sqrt(np.median(self.variances, axis=0))
         return max(goal.shortfall(*pair, self.df, target) for pair in zip(self.differences, errors, strict=True))
+
+
+def _mean_power(goal: Goal, difference: float, log_variances: Floats, df: float) -> float:
+    """The mean over some variances. An infinite one gives no power."""
+    logs, counts = np.unique(log_variances[log_variances < np.inf].round(12), return_counts=True)
+
+    def powers(at: Floats) -> Floats:
+        return np.array([goal.power(difference, np.exp(log / 2), df) for log in at])
+
+    # Power is so smooth that over a narrow range a few evaluations give all the rest.
+    if len(logs) > _DEGREE and np.ptp(logs) < _NARROW:
+        each = np.polynomial.Chebyshev.interpolate(powers, _DEGREE, logs[[0, -1]])(logs).clip(0, 1)
+    else:
+        each = powers(logs)
+    return float(each @ counts) / len(log_variances)
 
 
 @dataclass(frozen=True)
@@ -128,7 +141,11 @@ class Assumptions:
         """The design problem on an allocated trial."""
         criterion = "A" if self.contrast is None else {self.contrast: 1}
         options: dict[str, Any] = {"corr": self.corr, "part": self.part, "criterion": criterion, "engine": self.engine}
-        stated = {"sigma": self.sigma or 1, "variance_ratio": self.variance_ratio, "outcome": self.outcome}
+        stated: dict[str, Any] = {
+            "sigma": self.sigma or 1,
+            "variance_ratio": self.variance_ratio,
+            "outcome": self.outcome,
+        }
         problem = design_problem(trial, self.formula, **options | stated)
         if self.missed or self.dropout:
             return design_problem(trial, self.formula, outcome=self.response(trial.treatments), **options)

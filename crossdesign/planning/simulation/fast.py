@@ -72,7 +72,7 @@ class Gee:
             results = len(columns.later) * (3 if self.two_part else 1)
             return np.full((3, len(y), results), np.nan), np.full((len(y), int(self.two_part)), np.nan)
         # The template's basis serves a run only if the same columns are aliased in both.
-        seen = seen & (np.abs(x @ (space.free / space.units[:, None])) < 1e-10).all(axis=(1, 2))[:, None]
+        seen = seen & (np.abs(x @ (space.free / space.units[:, None])).max(axis=(1, 2), initial=0)[:, None] < 1e-10)
         basis = space.transform * np.sqrt(x.shape[1])
         coded, contrasts = basis.T @ x.mT, columns.contrasts @ basis
         if not self.two_part:
@@ -123,7 +123,7 @@ def fast_path(
         model = build_model(trial, analysis.formula, engine=engine, response=False)
         columns = None if model.formula.random else columns_for(model, pairs, block)
         levels = model.groups if model.absorbed else 0 * model.groups if model.formula.has_intercept else None
-        return columns and LeastSquares(columns, levels)
+        return None if columns is None else LeastSquares(columns, levels)
     if method not in ("fit_gee", "fit_two_part"):
         return None
     defaults = {"family": "gamma", "corr": "exchangeable", "cov_type": DEFAULT_COV_TYPE}
@@ -134,4 +134,4 @@ def fast_path(
     if formula.random or any("patient" in term.variables for term in formula.terms) or (gee.rho or 0) < 0:
         return None
     columns = columns_for(model, pairs, block)
-    return columns and Gee(columns, gee, gee.times(trial)[model.rows], method == "fit_two_part")
+    return None if columns is None else Gee(columns, gee, gee.times(trial)[model.rows], method == "fit_two_part")
