@@ -3,5 +3,6 @@
 from .. import reports
 from ..design.loading import load
 from ..reports.rendering import render_vignette
+from ..reports.standard import copy_template, design_report, trial_report
 
-__all__ = ["load", "render_vignette", "reports"]
+__all__ = ["copy_template", "design_report", "load", "render_vignette", "reports", "trial_report"]

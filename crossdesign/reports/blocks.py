@@ -1,13 +1,22 @@
 """What a template puts on its page. As a plain script, it prints the same things."""
 
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from html import escape
 from typing import Any
 
+import pandas as pd
+
+from ..arguments import check_count
+from ..display.noted import NotedFrame, noted
+from ..display.numbers import format_table
+from ..display.summary import Summary
+from ..display.table import Table
 from ..errors import CrossdesignError
+
+_TABLE_WIDTH = 100
 
 
 @dataclass(frozen=True, repr=False)
@@ -24,14 +33,17 @@ class Block:
         return self.html
 
 
-def show(*items: Any) -> None:
+def show(*items: Any, title: str = "", notes: Sequence[str] = ()) -> None:
     """Put results, tables, figures or paragraphs on the page, from anywhere in a cell.
 
     Parameters
     ----------
     *items
         A string becomes a paragraph. It is shown as it is, and never read as Markdown or HTML, so it may hold
-        labels from the data. Axes show their figure.
+        labels from the data. A DataFrame is shown whole, rounded as summaries are, and folded if it is wide.
+        Axes show their figure.
+    title, notes : optional
+        For a DataFrame that has no title and footnotes of its own.
 
     Examples
     --------
@@ -42,6 +54,10 @@ def show(*items: Any) -> None:
     for item in items:
         if isinstance(item, str):
             item = Block(item, f"<p>{escape(item)}</p>")
+        elif isinstance(item, pd.DataFrame):
+            table = item if isinstance(item, NotedFrame) else noted(item, title, notes)
+            pieces = Table(pd.DataFrame(table)).folded(_TABLE_WIDTH)
+            item = Summary(table.title, body=[replace(piece, caption="") for piece in pieces], notes=table.notes)
         if shell is None:
             print(item)
         else:
@@ -49,15 +65,40 @@ def show(*items: Any) -> None:
             sys.modules["IPython.display"].display(item.figure if is_axes else item)
 
 
-def heading(text: str) -> None:
+def heading(text: str, *, level: int = 2) -> None:
     """Start a section from code, as when it is wanted only for some data.
+
+    Parameters
+    ----------
+    text : str
+        Shown as it is.
+    level : {1, 2, 3}
+        1 is the page's title.
 
     Examples
     --------
     >>> cd.reports.heading("Zeros")
     Zeros
     """
-    show(Block(text, f"<h2>{escape(text)}</h2>"))
+    tag = f"h{min(check_count('level', level), 6)}"
+    show(Block(text, f"<{tag}>{escape(str(text))}</{tag}>"))
+
+
+def in_words(contrasts: pd.DataFrame) -> str:
+    """A table from ``contrasts()`` as a clause for a sentence, rounded as the table is.
+
+    Examples
+    --------
+    >>> row = {"estimate": 5.5812, "se": 3.61, "lower": -1.534, "upper": 12.696, "p": 0.1234}
+    >>> cd.reports.in_words(pd.DataFrame(row, index=["H - A"]))
+    '5.58 for H - A (limits -1.53 to 12.70; p = 0.123)'
+    """
+    rows = format_table(pd.DataFrame(contrasts)[["estimate", "se", "lower", "upper", "p"]])
+    clauses = []
+    for name, (estimate, _, lower, upper, p) in zip(contrasts.index, rows, strict=True):
+        relation = f"< {p[1:]}" if p.startswith("<") else f"= {p}"
+        clauses.append(f"{estimate} for {name}" + (f" (limits {lower} to {upper}; p {relation})" if p else ""))
+    return ", ".join(clauses)
 
 
 @contextmanager

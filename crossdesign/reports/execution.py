@@ -28,6 +28,8 @@ def run_vignette(vignette: Vignette, parameters: Mapping[str, Any]) -> list[list
     from nbclient import NotebookClient
     from nbclient.exceptions import CellExecutionError, DeadKernelError
 
+    if not any(cell.is_code for cell in vignette.cells):
+        return [[] for _ in vignette.cells]
     steps: list[tuple[int | None, str]] = [(None, _PREPARE)]
     for number, cell in enumerate(vignette.cells):
         if cell.is_code:
@@ -48,7 +50,9 @@ def run_vignette(vignette: Vignette, parameters: Mapping[str, Any]) -> list[list
         except (CellExecutionError, DeadKernelError) as error:
             raise _failure(vignette, None if started[-1] is None else vignette.cells[started[-1]], error) from None
         except RuntimeError as error:
-            raise CrossdesignError(f"The kernel did not start: {error}. Check: {sys.executable} -m ipykernel") from error
+            raise CrossdesignError(
+                f"The kernel did not start: {error}. Check: {sys.executable} -m ipykernel"
+            ) from error
     outputs = {number: cell.outputs for (number, _), cell in zip(steps, notebook.cells, strict=True)}
     return [outputs.get(number, []) for number in range(len(vignette.cells))]
 

@@ -108,7 +108,9 @@ def _with_returned(results: dict[str, type], entries: list[_Entry]) -> dict[str,
         for name in sorted(set(re.findall(r"\w+", str(returned))) & set(classes) - set(results)):
             results[name] = classes[name]
             waiting += _members(classes[name])
-    return results
+    # What every fit shares is listed once, under their parent.
+    parents = {parent for result in results.values() for parent in result.__mro__[1:]}
+    return results | {name: kind for name, kind in classes.items() if kind in parents and name.endswith("Result")}
 
 
 def _members(owner: type, listed: Any = ()) -> Iterator[_Entry]:

@@ -1,0 +1,115 @@
+"""A report's input: opening it whatever it is, and recording it so that a reviewer can run the report again."""
+
+import hashlib
+import inspect
+import platform
+from collections.abc import Mapping
+from dataclasses import replace
+from importlib.metadata import version
+from typing import Any, TypeAlias
+
+from .._version import __version__
+from ..arguments import suggestion
+from ..design.crossover import CrossoverDesign
+from ..design.files import read_trial
+from ..design.loading import load
+from ..display.summary import Summary
+from ..errors import DesignError
+from ..io.stored.loading import is_stored
+from ..io.stored.saving import stored_bytes
+from ..io.writing import FilePath, check_path
+from ..schemes.base import BuiltInScheme, Scheme, check_scheme
+
+Data: TypeAlias = FilePath | CrossoverDesign
+_LIBRARIES = ("numpy", "scipy", "pandas", "formulaic", "matplotlib")
+
+
+def open_trial(
+    data: Data, *, outcome_sheet: FilePath | None = None, scheme: Scheme | None = None, **keywords: Any
+) -> CrossoverDesign:
+    """The trial in a template's ``data`` parameter, which may be a table's file, a stored design or a design.
+
+    Parameters
+    ----------
+    data : str, Path or CrossoverDesign
+        A stored design is told from a table by its content.
+    outcome_sheet : str or Path, optional
+        A second file, for `with_outcomes`.
+    scheme : Scheme, optional
+        How the trial was randomized, if `data` does not say.
+    **keywords
+        Those of `read_trial` go to a table, and those of `with_outcomes` to the outcome sheet; shared ones to both.
+
+    Examples
+    --------
+    >>> cd.datasets.simulated_haemodialysis().save("trial.nc")
+    >>> cd.reports.open_trial("trial.nc").treatments
+    ('A', 'H')
+    """
+    is_table = not isinstance(data, CrossoverDesign) and not is_stored(data)
+    for_table, for_sheet = _shared_out(keywords, is_table, outcome_sheet is not None)
+    if isinstance(data, CrossoverDesign):
+        design = data
+    else:
+        design = read_trial(data, scheme=scheme, **for_table) if is_table else load(data)
+    if scheme is not None:
+        if design.scheme not in (None, check_scheme(scheme)):
+            raise DesignError(f"This design was randomized by {design.scheme!r}. Leave out scheme=.")
+        design = design._make(design._trial, replace(design._provenance, scheme=scheme))
+    return design if outcome_sheet is None else design.with_outcomes(check_path(outcome_sheet), **for_sheet)
+
+
+def _shared_out(keywords: dict[str, Any], is_table: bool, has_sheet: bool) -> list[dict[str, Any]]:
+    """The keywords for the table and for the outcome sheet. One that neither would use is an error."""
+    table = _keywords_of(read_trial)
+    sheet = _keywords_of(CrossoverDesign.with_outcomes)
+    for name in keywords:
+        if name not in table | sheet:
+            raise DesignError(f"There is no option {name!r}.{suggestion(name, table | sheet)}")
+        if not (is_table and name in table) and not (has_sheet and name in sheet):
+            remedy = "Give outcome_sheet=, or leave it out" if name in sheet else "Leave it out for a stored design"
+            raise DesignError(f"{name}= would have no effect on this input. {remedy}.")
+    return [{name: keywords[name] for name in keywords if name in names} for names in (table, sheet)]
+
+
+def _keywords_of(function: Any) -> set[str]:
+    return {name for name, each in inspect.signature(function).parameters.items() if each.kind is each.KEYWORD_ONLY}
+
+
+def record(data: Data | None, settings: Mapping[str, Any]) -> Summary:
+    """What a reviewer needs to run a report again: the input's hash, the settings and the versions.
+
+    Parameters
+    ----------
+    data : str, Path, CrossoverDesign or None
+        A file is named without its folder. A design has the hash of the file that `save` would write. Give None
+        in a blinded report, since a hash lets a guess at the allocation be checked.
+    settings : mapping
+        Such as the formula and the seed. An ``outcome_sheet`` is hashed too, and None is left out.
+
+    Examples
+    --------
+    >>> cd.reports.record(None, {"seed": 1}).facts["Settings"]
+    'seed=1'
+    """
+    facts: dict[str, str] = {}
+    for name, source in (("Input", data), ("Outcome sheet", settings.get("outcome_sheet"))):
+        if isinstance(source, CrossoverDesign):
+            facts[name], content = "a design, hashed as saved", stored_bytes(source._trial, source._provenance)
+        elif source is not None:
+            facts[name], content = check_path(source).name, check_path(source).read_bytes()
+        else:
+            continue
+        facts[f"{name} SHA-256"] = hashlib.sha256(content).hexdigest()
+    given = {name: value for name, value in settings.items() if value is not None and name != "outcome_sheet"}
+    facts["Settings"] = ", ".join(f"{name}={_shown(value)}" for name, value in given.items())
+    libraries = [f"{name} {version(name)}" for name in _LIBRARIES]
+    facts["Versions"] = ", ".join([f"crossdesign {__version__}", f"Python {platform.python_version()}", *libraries])
+    return Summary(
+        "Record", facts, notes=["The same input, settings and versions give this page again, byte for byte."]
+    )
+
+
+def _shown(value: Any) -> str:
+    # The usual repr of a user's own scheme has its address in memory.
+    return type(value).__name__ if isinstance(value, Scheme) and not isinstance(value, BuiltInScheme) else repr(value)
