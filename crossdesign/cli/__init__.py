@@ -1,1 +1,5 @@
 """The crossdesign command."""
+
+from .entry import main
+
+__all__ = ["main"]

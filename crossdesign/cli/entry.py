@@ -1,0 +1,80 @@
+"""Choosing a command, and turning whatever goes wrong into a short message."""
+
+import argparse
+import io
+import os
+import re
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+from .._version import __version__
+from ..errors import CrossdesignError
+from . import analysing, designing, reporting
+
+_COMMANDS = (
+    designing.add_design,
+    analysing.add_check,
+    analysing.add_analyse,
+    reporting.add_report,
+    reporting.add_design_report,
+    reporting.add_template,
+    reporting.add_render,
+    reporting.add_manual,
+)
+_KEYWORD = re.compile(r"""(?<![\w'"])([a-z_]+)=(True\b|False\b|(?=[\s.,;]|$)|(?=["'\d]))""")
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        # An abbreviation that works today would break when an option is added.
+        super().__init__(allow_abbrev=False, formatter_class=argparse.RawDescriptionHelpFormatter, **options)
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: error: {message}\nSee {self.prog} --help.\n")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command. The status is 0 for success, 1 for bad input, and 2 for a misspelt command line."""
+    parser = _Parser(
+        prog="crossdesign",
+        description="Design and analyse crossover trials.",
+        epilog="Each command has its own --help.",
+    )
+    parser.add_argument("--version", action="version", version=f"crossdesign {__version__}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", dest="command", required=True)
+    for add in _COMMANDS:
+        add(commands)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+    arguments = parser.parse_args(argv)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: print(f"Warning: {message}", file=sys.stderr)
+            arguments.run(arguments)
+        sys.stdout.flush()
+    except BrokenPipeError:
+        # The reader, such as head, has all it wants. Python would complain on leaving unless output goes nowhere.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except (CrossdesignError, OSError, MemoryError) as error:
+        flags = commands.choices[arguments.command].format_help()
+        message = _with_flags(str(error) or "There is not enough memory.", flags)
+        print(f"crossdesign {arguments.command}: error: {message}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        return 130
+    return 0
+
+
+def _with_flags(message: str, help_text: str) -> str:
+    """A message with ``dayfirst=True`` spelt ``--dayfirst``, where this command has such a flag."""
+    flags = set(re.findall(r"--[a-z][a-z-]*", help_text))
+
+    def spelt(found: re.Match[str]) -> str:
+        flag = f"--{'no-' if found[2] == 'False' else ''}{found[1].replace('_', '-')}"
+        has_value = not found[2] and re.match(r"""["'\d]""", message[found.end() :])
+        return found[0] if flag not in flags else flag + " " * bool(has_value)
+
+    return _KEYWORD.sub(spelt, message)

@@ -1,0 +1,144 @@
+"""The options that several commands share."""
+
+import argparse
+import re
+from typing import Any
+
+from ..arrays import Label
+from ..errors import CrossdesignError, DesignError
+from ..schemes import DualWeeks, PermutedBlocks, Scheme, SequenceShuffle, WithinPatient
+
+SCHEMES = (
+    "dual-weeks, dual-weeks:uniform, within-patient, permuted-blocks:SIZE, sequence-shuffle or sequence-shuffle:AB,BA"
+)
+FORMULA = 'by default "y ~ trt + C(daytype) + C(patient)", or with C(period) in a period-only trial'
+_COLUMNS = {
+    "patient": "the patient",
+    "trt": "the treatment",
+    "period": "the period",
+    "week": "the week",
+    "day": "the day of the week",
+    "date": "the date",
+}
+
+
+def add_command(commands: Any, name: str, run: Any, summary: str, *examples: str) -> argparse.ArgumentParser:
+    """A command with its one-line summary and its examples."""
+    shown = "\n".join(f"  crossdesign {name} {example}" for example in examples)
+    description = f"{summary[0].upper()}{summary[1:]}."
+    parser = commands.add_parser(name, help=summary, description=description, epilog=f"examples:\n{shown}")
+    parser.set_defaults(run=run)
+    parser.usage = f"%(prog)s {examples[0]} [options]"
+    return parser
+
+
+def label(text: str) -> Label:
+    """A label as a file's would be read: 7 is a number, and 007 is text."""
+    return int(text) if re.fullmatch("0|-?[1-9][0-9]{0,17}", text) else text
+
+
+def labels(words: list[str]) -> list[Label]:
+    """Labels given as separate words, or as one word with commas."""
+    return [label(word.strip()) for word in (words[0].split(",") if len(words) == 1 else words)]
+
+
+def scheme(text: str) -> Scheme:
+    """The scheme that a word such as ``permuted-blocks:4`` names."""
+    name, _, option = text.partition(":")
+    try:
+        match re.sub("[-_]", "", name.casefold()), option:
+            case "dualweeks", _:
+                return DualWeeks(option or "matthews")
+            case "withinpatient", "":
+                return WithinPatient()
+            case "permutedblocks", size if size.isdecimal():
+                return PermutedBlocks(int(size))
+            case "sequenceshuffle", _:
+                return SequenceShuffle(option.split(",") if option else None)
+    except CrossdesignError as error:
+        raise argparse.ArgumentTypeError(str(error)) from None
+    raise argparse.ArgumentTypeError(f"{text!r} is not a scheme. Give {SCHEMES}.")
+
+
+def pair(text: str) -> tuple[str, str]:
+    """The two sides of ``NAME=VALUE``."""
+    name, equals, value = text.partition("=")
+    if not name or not equals:
+        raise argparse.ArgumentTypeError(f"{text!r} must have a name, then '=', then a value.")
+    return name, value
+
+
+def add_input(parser: argparse.ArgumentParser, *, outcomes: bool = True) -> None:
+    """The file to read, and the reader's keywords as flags."""
+    parser.add_argument("data", metavar="DATA", help="a CSV, TSV, xlsx, SAS, Stata or SPSS table, or a stored design")
+    known = parser.add_argument_group("what the file does not say", argument_default=argparse.SUPPRESS)
+    columns = parser.add_argument_group(
+        "columns, if they have other names; '' keeps one from being used", argument_default=argparse.SUPPRESS
+    )
+    spelling = parser.add_argument_group("where the file is ambiguous", argument_default=argparse.SUPPRESS)
+    added = [
+        known.add_argument("--scheme", type=scheme, help=f"how the trial was randomized: {SCHEMES}"),
+        known.add_argument("--treatments", nargs="+", metavar="LABEL", help="the treatments, reference first"),
+        known.add_argument(
+            "--schedules", nargs="+", metavar="SCHEDULE", help="those in use, as in MWF MF; or whose, as in MF=8,9"
+        ),
+        known.add_argument(
+            "--span", type=label, help="when patients were due: auto, recorded, trial, or so many weeks or periods"
+        ),
+        *(
+            columns.add_argument(f"--{name}", type=lambda text: text or None, metavar="COLUMN", help=what)
+            for name, what in _COLUMNS.items()
+        ),
+        columns.add_argument(
+            "--wide", nargs="+", type=pair, metavar="NAME=COLUMNS", help="a column for each period: y=first,second"
+        ),
+        columns.add_argument(
+            "--no-wide", dest="wide", action="store_false", help="do not take y1, y2, ... to be periods"
+        ),
+        columns.add_argument("--text", nargs="+", metavar="COLUMN", help="columns to keep exactly as typed"),
+        spelling.add_argument("--dayfirst", action=argparse.BooleanOptionalAction, help="whether 03/04 is 3 April"),
+        spelling.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: . or ,"),
+        spelling.add_argument("--missing", nargs="+", metavar="TEXT", help="more ways of writing 'missing'"),
+        spelling.add_argument("--sheet", metavar="NAME", help="the worksheet to read"),
+        spelling.add_argument("--encoding", metavar="NAME", help="the text encoding, such as cp1252"),
+    ]
+    if outcomes:
+        joined = parser.add_argument_group("outcomes in a second file", argument_default=argparse.SUPPRESS)
+        added += [
+            joined.add_argument("--outcome-sheet", metavar="FILE", help="outcomes to join by patient and time"),
+            joined.add_argument(
+                "--recorded",
+                choices=("same_visit", "next_visit"),
+                help="next_visit credits a row to the treatment given one visit earlier",
+            ),
+            joined.add_argument(
+                "--deviations",
+                choices=("as_randomized", "as_treated"),
+                help="what to analyse where the treatment given was not the one allocated",
+            ),
+            joined.add_argument("--existing", choices=("update", "replace"), help="for a column that DATA also has"),
+            joined.add_argument("--unmatched", choices=("raise", "drop"), help="for rows that match no visit"),
+            joined.add_argument("--start", metavar="DATE", help="when the trial began, to place rows by their dates"),
+        ]
+    parser.set_defaults(reading_options=[action.dest for action in added])
+
+
+def reading(arguments: argparse.Namespace) -> dict[str, Any]:
+    """The reader's keywords that were given."""
+    keywords = {name: getattr(arguments, name) for name in arguments.reading_options if name in arguments}
+    if "treatments" in keywords:
+        keywords["treatments"] = labels(keywords["treatments"])
+    if keywords.get("wide"):
+        keywords["wide"] = {name: columns.split(",") for name, columns in keywords["wide"]}
+    if "schedules" in keywords:
+        keywords["schedules"] = _schedules(keywords["schedules"])
+    return keywords
+
+
+def _schedules(words: list[str]) -> Any:
+    if not any("=" in word for word in words):
+        return words[0] if len(words) == 1 else words
+    parts = [word.partition("=") for word in words]
+    if not all(patients for _, _, patients in parts):
+        raise DesignError("Give --schedules either all with their patients, as in MF=8,9, or all without.")
+    return {patient: schedule for schedule, _, patients in parts for patient in labels([patients])}

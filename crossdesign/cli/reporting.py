@@ -1,0 +1,132 @@
+"""The commands that write pages."""
+
+import argparse
+import json
+from typing import Any
+
+from ..io.writing import check_path
+from ..reports.manual import render_manual
+from ..reports.rendering import render_vignette
+from ..reports.standard import TEMPLATES, copy_template, design_report, trial_report
+from . import options
+
+
+def add_report(commands: Any) -> None:
+    """Declare the command."""
+    parser = options.add_command(
+        commands,
+        "report",
+        _report,
+        "write a trial's report as one HTML page",
+        "DATA --output report.html",
+        'trial.csv --formula "y ~ trt + C(daytype) + C(patient)" --scheme dual-weeks --output report.html',
+        "design.nc --outcome-sheet clots.xlsx --output report.html",
+    )
+    _add_page(parser)
+    parser.add_argument("--seed", type=int, help="for a sampled randomization test (default: 1)")
+    options.add_input(parser)
+
+
+def _report(arguments: argparse.Namespace) -> None:
+    trial_report(arguments.data, arguments.output, **_settings(arguments, "seed"))
+    print(f"Wrote {arguments.output}.")
+
+
+def add_design_report(commands: Any) -> None:
+    """Declare the command."""
+    parser = options.add_command(
+        commands,
+        "design-report",
+        _design_report,
+        "write a design's report for the protocol, without its allocation",
+        "DATA --output protocol.html",
+        "design.nc --difference 10 --sigma 22 --output protocol.html",
+    )
+    _add_page(parser)
+    parser.add_argument("--difference", type=float, help="the difference between treatments to detect")
+    parser.add_argument("--sigma", type=float, help="the within-patient SD")
+    parser.add_argument("--alpha", type=float, help="the two-sided level (default: 0.05)")
+    parser.add_argument("--power", type=float, help="the power wanted (default: 0.8)")
+    options.add_input(parser, outcomes=False)
+
+
+def _design_report(arguments: argparse.Namespace) -> None:
+    design_report(arguments.data, arguments.output, **_settings(arguments, "difference", "sigma", "alpha", "power"))
+    print(f"Wrote {arguments.output}.")
+
+
+def _add_page(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("-o", "--output", required=True, metavar="FILE.html", help="the page to write or replace")
+    parser.add_argument("-f", "--formula", help=f"the model; {options.FORMULA}")
+    parser.add_argument("--title", help="the page's heading")
+    parser.add_argument("--template", metavar="FILE.py", help="your edited copy, from crossdesign template")
+
+
+def _settings(arguments: argparse.Namespace, *names: str) -> dict[str, Any]:
+    own = {name: getattr(arguments, name) for name in ("formula", "title", "template", *names)}
+    return own | options.reading(arguments)
+
+
+def add_template(commands: Any) -> None:
+    """Declare the command."""
+    summary = "copy a report's template out, to edit it"
+    parser = options.add_command(commands, "template", _template, summary, "NAME --output FILE.py", "trial -o ours.py")
+    parser.add_argument("name", choices=TEMPLATES, help="which report")
+    parser.add_argument("-o", "--output", required=True, metavar="FILE.py", help="the copy")
+    parser.add_argument("--overwrite", action="store_true", help="replace a file that exists")
+
+
+def _template(arguments: argparse.Namespace) -> None:
+    copy_template(arguments.name, arguments.output, overwrite=arguments.overwrite)
+    print(f"Wrote {arguments.output}.")
+
+
+def add_render(commands: Any) -> None:
+    """Declare the command."""
+    parser = options.add_command(
+        commands,
+        "render",
+        _render,
+        "run any vignette, with parameters, and write it as one HTML page",
+        "VIGNETTE --output page.html",
+        "ours.py --set data=trial.csv --set seed=2 --hide-code --output report.html",
+    )
+    parser.add_argument("vignette", metavar="VIGNETTE", help="a Python file in jupytext's percent format")
+    parser.add_argument("-o", "--output", required=True, metavar="FILE.html", help="the page to write or replace")
+    parser.add_argument(
+        "--set",
+        type=options.pair,
+        action="append",
+        default=[],
+        metavar="NAME=VALUE",
+        help='a parameter; the value is JSON if it can be, as in 2, true or ["A", "H"], and otherwise text',
+    )
+    parser.add_argument("--hide-code", action="store_true", help="show only the prose and the results")
+
+
+def _render(arguments: argparse.Namespace) -> None:
+    parameters = {name: _value(text) for name, text in arguments.set}
+    render_vignette(arguments.vignette, arguments.output, parameters=parameters, show_code=not arguments.hide_code)
+    print(f"Wrote {arguments.output}.")
+
+
+def _value(text: str) -> Any:
+    try:
+        return json.loads(text, parse_constant=str)
+    except ValueError:
+        return text
+
+
+def add_manual(commands: Any) -> None:
+    """Declare the command."""
+    summary = "render a folder of vignettes, with an index and the API reference"
+    parser = options.add_command(commands, "manual", _manual, summary, "FOLDER --output FOLDER", "vignettes -o manual")
+    parser.add_argument("vignettes", metavar="FOLDER", help="the vignettes; its contents.txt, if any, orders them")
+    parser.add_argument("-o", "--output", required=True, metavar="FOLDER", help="where the pages go")
+    parser.add_argument("--workers", type=int, default=1, metavar="N", help="pages to run at once (default: 1)")
+
+
+def _manual(arguments: argparse.Namespace) -> None:
+    output = check_path(arguments.output)
+    render_manual(check_path(arguments.vignettes), output, workers=arguments.workers)
+    print(f"Wrote {output / 'index.html'}.")

@@ -1,0 +1,63 @@
+import re
+from pathlib import Path
+
+import pytest
+
+import crossdesign as cd
+from crossdesign.cli import main
+from crossdesign.reports.docstrings import docstring_html
+from crossdesign.reports.manual import manual_chapters
+
+
+@pytest.fixture
+def folder(tmp_path):
+    for name in "abc":
+        (tmp_path / f"{name}.py").write_text(f"# %% [markdown]\n# # Page {name} & more\n# It opens. See [b](b.py).\n")
+    (tmp_path / "contents.txt").write_text("# First\nc.py\n\na.py\n")
+    return tmp_path
+
+
+def test_the_manual_has_an_index_and_a_reference(folder):
+    assert main(["manual", str(folder), "-o", str(folder / "out")]) == 0
+    pages = {path.name: path.read_text("utf-8") for path in (folder / "out").iterdir()}
+    assert re.findall(r">Page (.) &amp; more</a></dt>\n<dd>It opens.</dd>", pages["index.html"]) == list("cab")
+    for page in pages.values():
+        for target, anchor in re.findall(r'href="([^"#]*)#?([^"]*)"', page):
+            assert f'id="{anchor}"' in page if anchor else target in pages
+    entries = re.findall(r'class="entry" id="([^"]+)"', pages["reference.html"])
+    methods = {f"CrossoverDesign.{name}" for name in dir(cd.CrossoverDesign) if not name.startswith("_")}
+    assert methods | {"FitResult.contrasts"} <= set(entries) and len(set(entries)) == len(entries)
+    assert {entry.partition(".")[0] for entry in entries} >= set(cd.__all__) - {"__version__"}
+
+
+def test_contents_must_name_vignettes(folder):
+    (folder / "contents.txt").write_text("gone.py\n")
+    with pytest.raises(cd.DataError, match=r"gone\.py"):
+        manual_chapters(folder)
+
+
+def test_the_contents_of_our_own_manual_name_only_its_pages():
+    assert "storage" in [
+        path.stem for paths in manual_chapters(Path(__file__).parents[2] / "vignettes").values() for path in paths
+    ]
+
+
+def test_docstrings():
+    docstring = """Uses `load`, ``a<b`` and 2 * x * y.
+
+Parameters
+----------
+x, y : int
+    Two lines
+    of words.
+**keywords
+    The rest.
+
+Examples
+--------
+>>> 1 < 2
+True"""
+    html = docstring_html(docstring, {"load": "load"})
+    assert '<a href="#load"><code>load</code></a>, <code>a&lt;b</code> and 2 * x * y.' in html
+    assert "<dt><code>x, y</code> <span>int</span></dt><dd><p>Two lines\nof words.</p></dd>" in html
+    assert html.count("<dt>") == 2 and '<span class="go">True</span>' in html
