@@ -65,8 +65,8 @@ trial = cd.read_trial(ward)
 trial.to_frame()[["patient", "week", "day", "date", "period", "daytype", "trt", "y"]]
 
 # %% [markdown]
-# The data check lists what was tidied, the visits that were missed or moved, and the information that remains. It shows
-# no outcome and no estimate, so it can be run every week of the trial.
+# The data check lists what was tidied, the visits that were missed or moved, and the information that remains. It
+# estimates nothing from the outcomes, so it can be run every week of the trial.
 
 # %%
 trial.check()
@@ -76,17 +76,18 @@ trial.check()
 #
 # Periods, day types, carryover and the randomization test all refer to *scheduled* visits, so each row is given one.
 #
-# | In the file | In the trial |
-# |---|---|
-# | A missed visit with no row | A scheduled visit with no outcome and no known treatment. A model with `carry(trt)` also leaves out the next visit, so keep the row if you can. |
-# | A visit up to three days from an unfilled scheduled one | It takes that visit's `week`, `day` and `daytype`, and keeps its own `date`. |
-# | A visit with no unfilled one nearby | An extra visit with a day type of its own, and a warning. |
-# | A patient who leaves early | The rest of the usual length is missed, so that a randomization test redraws the whole planned schedule. |
-# | A patient who starts after the first week | No earlier visits: `period` counts from their first. If the `scheme` could have drawn their allocation only over the whole trial, the earlier visits are missed. |
-# | Staggered entry | `week` counts from the trial's first Monday, and each patient has the usual length. |
-# | A lasting change of days | A new `schedule` for that patient from that week. One odd week is never a change. |
-# | A new year | Nothing special with dates. Weeks of the year, such as 52, 53, 1, run on. |
-# | Dates with no weekly pattern | Periods in date order, and a warning. |
+# - **A missed visit with no row** becomes a scheduled visit with no outcome and no known treatment. A model with
+#   `carry(trt)` then leaves out the next visit too, so keep the row, with its treatment, if you can.
+# - **A moved visit**, up to three days from an unfilled scheduled one, takes that visit's `week`, `day` and `daytype`,
+#   and keeps its own `date`. With no unfilled visit nearby it is an extra one, and a warning.
+# - **A patient who leaves early** has missed the rest of the usual length, so that a randomization test redraws the
+#   whole planned schedule. Under `SequenceShuffle`, a `sequence` column lets them be dealt with everyone else.
+# - **A patient who starts after the first week** has no earlier visits, and `period` counts from their first. But if
+#   the `scheme` could have drawn their allocation only over the whole trial, the earlier visits were missed.
+# - **With staggered entry**, `week` counts from the trial's first Monday, and each patient has the usual length.
+# - **A lasting change of days** gives that patient a new `schedule` from that week. One odd week is never a change.
+# - **A new year** needs nothing with dates. Weeks of the year, such as 52, 53, 1, are made to run on.
+# - **Dates with no weekly pattern** become periods in date order, with a warning.
 #
 # The usual length is the greatest that a quarter of the patients reach. `span=` states it instead: a number of weeks or
 # periods, `"trial"` for the whole trial, or `"recorded"` for each patient's first row to their last.
@@ -95,9 +96,9 @@ trial.check()
 {span: len(cd.read_trial(ward, span=span).to_frame()) for span in ("auto", "recorded", 10)}
 
 # %% [markdown]
-# Each patient's schedule is the likeliest account of the days attended, allowing for missed and moved visits and for the
-# schedules that others follow. The rows cannot tell three missed Wednesdays at the end from a change to two visits a
-# week, so that case is a warning. To state schedules, give `schedules={"MWF": ["007"], "MF": ["012"]}`, or add a
+# Each patient's schedule is the likeliest account of the days attended, allowing for missed and moved visits and for
+# the schedules that others follow. The rows cannot tell three missed Wednesdays at the end from a change to two visits
+# a week, so that case is a warning. To state schedules, give `schedules={"MWF": ["007"], "MF": ["012"]}`, or add a
 # `schedule` column, which can change from week to week.
 #
 # ## When reading stops
@@ -127,8 +128,8 @@ cd.read_trial(unclear, dayfirst=True, decimal=".").to_frame()[["date", "y"]]
 # | `text=` | Columns to keep as typed. |
 # | `sheet=`, `encoding=` | Which sheet, and which code page. |
 #
-# Labels stay as typed: `7` is a number, while `007` and `NA` are text. A stray `<0.5` leaves its column as text, which a
-# formula refuses by naming the visit; whether it counts as zero, as 0.25 or as missing is yours to decide.
+# Labels stay as typed: `7` is a number, while `007` and `NA` are text. A stray `<0.5` leaves its column as text, which
+# a formula refuses by naming the visit; whether it counts as zero, as 0.25 or as missing is yours to decide.
 #
 # ## One column for each period
 #
@@ -146,8 +147,9 @@ cd.read_trial(wide).to_frame()[["patient", "period", "trt", "age", "y"]]
 # ## Adding outcomes to a design
 #
 # A design that crossdesign drew knows its allocation and scheme, so join the outcomes to it. Rows are matched by week
-# and day, by period or by date. A clot is weighed at the visit *after* its lock was given, which `recorded="next_visit"`
-# allows for. The first fortnight's dates do not show which weeks of the design they are, so `start` says.
+# and day, by period or by date. A clot is weighed at the visit *after* its lock was given, which
+# `recorded="next_visit"` allows for. The first fortnight's dates do not show which weeks of the design they are, so
+# `start` says.
 
 # %%
 design = cd.CrossoverDesign.generate({"MF": 1}, weeks=4, treatments=["A", "H"], seed=1)
@@ -181,7 +183,7 @@ refusal(lambda: finished.with_outcomes(given))
 
 # %%
 treated = finished.with_outcomes(given, deviations="as_treated")
-treated.scheme is None
+print(treated.scheme)
 
 # %%
 treated.check().deviations

@@ -61,6 +61,8 @@ def read_trial(
 
     Notes
     -----
+    A workbook is read far more slowly than a text file, so save a very large table as CSV.
+
     Stata's and SPSS's value labels name the patients, treatments and days. Other coded columns keep their numbers,
     and one with three or more codes, all labelled, is a factor on the right of a formula.
 

@@ -201,7 +201,7 @@ class Reading(DesignCore):
     def check(self, outcome: str | None = None, formula: str | None = None, *, engine: str = "formulaic") -> DataCheck:
         """What was tidied, which visits were missed, where the treatment deviated, and the information that remains.
 
-        It shows no outcome values and no estimate, so it can be run while the trial is still going.
+        It estimates nothing from the outcomes, so it can be run while the trial is still going.
 
         Parameters
         ----------

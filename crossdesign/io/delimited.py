@@ -34,7 +34,7 @@ def read_delimited(data: bytes, name: str, options: Options, encoding: str | Non
     lines.seek(0)
     reader = _reader(islice(lines, skipped, None), separator)
     try:
-        header = next(reader, [])
+        header: list[str] = next(reader, [])
         if not header:
             raise DataError(f"{name} is empty. Check that it was saved in full.")
         check_table_size(name, columns=len(header))
@@ -76,7 +76,8 @@ def _layout(top: list[str], options: Options) -> tuple[str, int]:
 def _cells(reader: Any, header: list[str], skipped: int, name: str, separator: str, log: Log) -> pd.DataFrame:
     """Rows are read a few at a time, with repeated cells shared, since a million lists would fill memory."""
     parts: list[list[Any]] = []
-    numbers, remarks, size = [], [], 0
+    remarks: list[int] = []
+    numbers, size = [], 0
     for rows, lines in _chunks(reader, max(_CHUNK_CELLS // max(len(header), 1), 100), skipped, separator, len(header)):
         if not parts and _has_row_names(header, rows):
             log.note("The first cell of each row has no header, and was taken for a row number.")
@@ -127,7 +128,7 @@ def _has_row_names(header: list[str], rows: list[list[str]]) -> bool:
 
 def _square(rows: list[list[str]], lines: Any, width: int, separator: str, remarks: list[int]) -> list[int]:
     """Make each row as long as the header, and return the positions of those that hold data."""
-    keep, usual = [], np.bincount([len(row) for row in rows]).argmax()
+    keep, usual = [], int(np.bincount([len(row) for row in rows]).argmax())
     for position, row in enumerate(rows):
         if not "".join(row).strip():
             continue

@@ -28,6 +28,8 @@ def allocated_and_given(trial: Trial) -> tuple[np.ndarray, np.ndarray]:
 
 def with_treatments_given(source: Source, trial: Trial, visit: Ints, choice: str | None) -> Trial:
     """The trial once it has the table's treatments. `visit` is each row's visit, or -1."""
+    if choice is None and not has_role(source, "trt"):
+        return trial
     names = [spelling(label) for label in trial.treatments]
     allocated, before = allocated_and_given(trial)
     said = np.full(len(visit), "", dtype=object)

@@ -172,7 +172,7 @@ def _weekly_or_numbered(table: _Rows, planned: Ints | None, schedules: Any, span
         check_size(patients=len(patient.categories), **sizes, weekly=True, error=DataError)
         return Visits(index, time, np.arange(len(index)), stated)
     if not dated or stated.any() or choices or looks_weekly(index, time):
-        options = {"dated": dated, "stated": stated, "choices": choices, "period": period, "span": span}
+        options: dict[str, Any] = {"dated": dated, "stated": stated, "choices": choices, "period": period, "span": span}
         if visits := weekly_visits(source, patient, time, **options):
             return visits
     source.log.doubt(

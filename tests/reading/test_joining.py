@@ -67,6 +67,12 @@ def test_staggered_dates():
     assert_y(DESIGN.with_outcomes(table(staggered, ["date"])), FULL["y"])
 
 
+def test_a_late_first_row_could_be_a_late_start():
+    absent = at(FULL, 2, [1, 2])
+    with pytest.warns(cd.CrossdesignWarning, match="patient 2 begin after week 1"):
+        assert_y(DESIGN.with_outcomes(table(FULL[~absent], ["date"])), FULL["y"].mask(absent))
+
+
 def test_a_moved_visit_is_matched_only_when_beyond_doubt():
     moved = table(FULL.assign(date=FULL["date"] + pd.to_timedelta((FULL.index == 3) * 1, unit="D")), ["date"])
     trial = DESIGN.with_outcomes(moved)

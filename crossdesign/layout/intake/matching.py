@@ -167,6 +167,7 @@ def _origins(source: Source, at: Occasions, patient: Ints, date: Floats, start: 
     design = pd.Series(at.weekly).groupby(at.patient).agg(["min", "max"])
     # Week 1 must begin late enough for the last row, and early enough for the first.
     earliest, latest = (table["max"] - design["max"]).to_numpy(), (table["min"] - design["min"]).to_numpy()
+    inferred = np.isnan(origin)
     for number in np.unique(batch):
         wanted = (batch == number) & np.isnan(origin) & ~np.isnan(earliest)
         if not wanted.any():
@@ -185,6 +186,11 @@ def _origins(source: Source, at: Occasions, patient: Ints, date: Floats, start: 
                 "week. Give start=, the date on which the trial began, or a mapping from patients to dates."
             )
         source.log.note(f"From the dates, week 1 began on Monday {brief(map(date_text, np.unique(origin[wanted])))}.")
+    if (late := inferred & (latest - origin >= 7 + REACH * (at.visit < 0).any())).any():
+        source.log.doubt(
+            f"The rows of patient {listing(np.array(trial.patients, dtype=object)[late], most=4)} begin after week 1, "
+            "which was taken as missed. If the allocation itself began later, give start= for each patient."
+        )
     return origin
 
 

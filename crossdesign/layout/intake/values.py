@@ -205,7 +205,7 @@ def _labels(source: Source, column: _Column, patient: Ints, na_is_label: bool) -
 def _case_variants(cells: list[str], codes: Ints, patient: Ints) -> dict[str, str]:
     """Each stray spelling with the usual one. Short codes, such as genotypes, may differ by case on purpose."""
     counts = np.bincount(codes[codes >= 0], minlength=len(cells))
-    merged = {}
+    merged: dict[str, str] = {}
     for word, members in case_groups(cells).items():
         if len(word) <= 3 and word not in _ANSWERS:
             rows = np.isin(codes, members)
