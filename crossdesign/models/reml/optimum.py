@@ -119,6 +119,17 @@ def typical_point(problem: Problem) -> Point:
     return Point(problem, root, _start_position(problem, _START_CORRELATIONS[1]))
 
 
+def _start_correlations(problem: Problem) -> tuple[float, ...]:
+    """The grid and, where r is the only parameter, its moment estimate."""
+    if problem.size or problem.serial is None:
+        return _START_CORRELATIONS
+    residuals, later = problem.columns[:, -1], np.flatnonzero(problem.serial.steps)
+    moment = np.mean(residuals[later] * residuals[later - 1]) * len(residuals)
+    # Fitting the patients lowers it by about 1/n.
+    moment += bool(problem.model.absorbed) * len(problem.model.patients) / len(residuals)
+    return (*_START_CORRELATIONS, float(np.clip(moment, -0.95, 0.95)))
+
+
 def _start_position(problem: Problem, between_neighbours: float) -> float:
     serial = problem.serial
     if serial is None:
@@ -137,7 +148,7 @@ def maximise(typical: Point) -> Point | None:
     elif problem.size:
         effects = _START_SDS[1:4] if problem.size > 1 else (0.0,)
         roots = [np.diag([sd] + [effect] * (problem.size - 1)) for sd in _START_SDS for effect in effects]
-    positions = dict.fromkeys(_start_position(problem, value) for value in _START_CORRELATIONS)
+    positions = dict.fromkeys(_start_position(problem, value) for value in _start_correlations(problem))
     starts = [min((typical.at(root, position) for root in roots), key=_criterion) for position in positions]
     best = min(map(_criterion, starts))
     ends = [_descend(start) for start in starts if _criterion(start) <= best + (_RIVAL if problem.size else 0)]
@@ -156,8 +167,11 @@ def _descend(point: Point) -> tuple[Point, bool]:
         if not np.isfinite(_criterion(point)) or not np.isfinite(point.curvature[1]).all():
             break
         step, gain = _newton_step(point)
+        # One more short step squares the error.
+        if gain < 1e-5 and np.abs(step).max() < 3e-4:
+            return point.moved(step), True
         if gain < 1e-9:
-            return point.moved(step) if np.abs(step).max() < 1e-2 else point, True
+            return point, True
         trials = (point.moved(step / 2**halvings) for halvings in range(25))
         better = next((trial for trial in trials if _criterion(trial) < _criterion(point)), None)
         if better is None:

@@ -95,6 +95,8 @@ class Problem:
 
     def products(self, left: Floats, right: Floats) -> Floats:
         """Each patient's left' right."""
+        if left.shape[1] == 1:
+            return np.add.reduceat(left * right, self._starts, axis=0)[:, None]
         sums = [np.add.reduceat(column[:, None] * right, self._starts, axis=0) for column in left.T]
         return np.stack(sums, axis=1)
 
@@ -113,10 +115,18 @@ class Problem:
         elif isinstance(self.corr, Correlation):
             white = whitener(self.model, self.corr)(white)
         z, columns = white[:, : self.z.shape[1]], white[:, self.z.shape[1] :]
+        q, root = self._orthonormal(z)
+        between = self.products(q, columns)
+        left = columns - self.spread(q, between)
+        return Reduced(r, log_determinant, root, between, left.T @ left), q, left
+
+    def _orthonormal(self, z: Floats) -> tuple[Floats, Floats]:
+        """The rows of Q, and R by patient."""
+        if z.shape[1] == 1:
+            root = np.sqrt(self.products(z, z))
+            return z / root[self.model.groups, 0], root
         values, vectors = np.linalg.eigh(self.products(z, z))
         # A patient who missed a treatment has fewer directions than Z has columns.
         lengths = np.sqrt(np.where(values > 1e-13 * values[:, -1:], values, 0))
         q = self.spread(z, vectors / np.where(lengths > 0, lengths, np.inf)[:, None, :])
-        between = self.products(q, columns)
-        left = columns - self.spread(q, between)
-        return Reduced(r, log_determinant, lengths[:, :, None] * vectors.mT, between, left.T @ left), q, left
+        return q, lengths[:, :, None] * vectors.mT
