@@ -13,8 +13,8 @@ from ..arguments import check_seed
 from ..correlation import Correlation
 from ..outcomes.base import Outcome
 from ..outcomes.sampling import Sampler
+from ..planning.assumptions import Assumptions, design_power
 from ..planning.goals import equivalence, superiority
-from ..planning.precision import Assumptions, design_power
 from ..planning.simulation.analysis import AnalysisLike
 from ..planning.simulation.result import PowerStudy
 from ..planning.simulation.study import Settings, run_study, warn_of_total_failure

@@ -42,7 +42,7 @@ def treatment_effects(outcome: Outcome, trial: Trial, part: str | None = None) -
     models = visit_models(outcome, trial)
     if len(models) == 2 and part not in models:
         return np.log(expected_values(outcome, trial).mean(axis=1))
-    return models[part or "outcome"].effects[NO_PREVIOUS, :-1]
+    return models[str(part) if len(models) == 2 else "outcome"].effects[NO_PREVIOUS, :-1]
 
 
 def without_treatment_effects(outcome: Outcome, trial: Trial) -> Outcome:

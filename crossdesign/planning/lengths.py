@@ -19,8 +19,9 @@ from ..layout.limits import MAX_VISITS, MAX_WEEKS
 from ..layout.planned import planned_trial
 from ..layout.trial import Trial
 from ..schemes import Scheme, Stream
+from .assumptions import Assumptions
 from .goals import Goal
-from .precision import Assumptions, Precision
+from .precision import Precision
 from .smallest import smallest_sufficient
 
 # A trial's information varies less between draws the more visits it has, so larger ones take fewer draws.

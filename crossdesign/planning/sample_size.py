@@ -16,8 +16,9 @@ from ..errors import DesignError
 from ..formula.parse import default_formula
 from ..layout.planned import sequence_trial, split_sequences
 from ..outcomes.base import Outcome, check_share
+from .assumptions import Assumptions
 from .goals import Goal, equivalence, superiority
-from .precision import Assumptions, Precision
+from .precision import Precision
 from .smallest import smallest_sufficient
 
 _MOST_PATIENTS = 10_000_000

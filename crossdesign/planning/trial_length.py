@@ -21,9 +21,9 @@ from ..layout.labels import check_treatments
 from ..outcomes.base import Outcome, check_outcome
 from ..schemes import DualWeeks, Scheme
 from ..schemes.base import check_scheme
+from .assumptions import Assumptions
 from .goals import superiority
 from .lengths import Lengths
-from .precision import Assumptions
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -91,9 +91,10 @@ def test_power_for_other_outcomes():
     assert overall == approx(t_power(np.log(0.65 * 19 / 7.5), variance, 248), abs=1e-3)
 
 
-def test_carryover_that_the_formula_omits_is_warned_of():
-    with pytest.warns(cd.CrossdesignWarning, match="biased"):
-        AB_BA.power(outcome=cd.NormalOutcome({"A": 0, "B": 1}, 1, carryover={"B": 0.5}))
+@pytest.mark.parametrize("name, effects", [("carryover", {"B": 0.5}), ("period_effects", [0, 3])])
+def test_effects_that_the_formula_omits_are_warned_of(name, effects):
+    with pytest.warns(cd.CrossdesignWarning, match=name):
+        AB_BA.power(formula="trt + C(patient)", outcome=cd.NormalOutcome({"A": 0, "B": 1}, 1, **{name: effects}))
 
 
 def test_one_sided_power_has_a_direction():
@@ -190,6 +191,7 @@ def test_plot_shows_the_curve_and_the_choice():
         (lambda: cd.trial_length(10, -1, PATIENTS), "sigma"),
         (lambda: cd.trial_length(10, 22, 6), "schedule"),
         (lambda: cd.trial_length(10, 22, PATIENTS, method="z"), "'normal'"),
+        (lambda: cd.trial_length(patients=PATIENTS, outcome=cd.CountOutcome({"A": 1, "B": 2}), part="size"), "TwoPart"),
         (lambda: cd.sample_size(["AB", "BA"], 1e-6, 1), "10,000,000"),
         (lambda: cd.sample_size(["AB", "BA"], 1, 1, dropout=1), "less than 1"),
         (lambda: cd.sample_size(["AB", "BA"], 1, 1, formula=CARRYOVER), "confounded"),

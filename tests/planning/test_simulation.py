@@ -60,7 +60,7 @@ def test_every_kind_of_analysis_is_the_public_method():
         "conditional": cd.Analysis("fit_conditional", "I(y > 0) ~ trt"),
         "own": cd.Analysis(lambda trial: trial.fit(MODEL), truth=3),
         "p": lambda trial: trial.fit(MODEL).pvalues["trt[T.B]"],
-        "test": cd.Analysis("permutation_test", MODEL, draws=199),
+        "test": cd.Analysis("permutation_test", MODEL, method="monte-carlo", draws=199),
     }
     study = DESIGN.simulate_power(CLOTS, analyses, runs=2, seed=1)
     trial, found = study.trial(1), study.to_frame().query("run == 1").set_index("analysis")
@@ -162,7 +162,7 @@ def blas_threads(trial):
 
 
 def mixed_study(**options):
-    analyses = [MODEL, cd.Analysis("fit_two_part", "y ~ trt"), cd.Analysis("permutation_test", MODEL, draws=19)]
+    analyses = [MODEL, cd.Analysis("fit_two_part", "y ~ trt"), lambda trial: trial.fit(MODEL)]
     return DESIGN.simulate_power(CLOTS, analyses, runs=18, null=False, seed=7, **options).to_frame()
 
 
@@ -187,6 +187,12 @@ def test_more_runs_extend_fewer_and_a_drawn_seed_is_kept():
     few = DESIGN.simulate_power(NORMAL, analyses, runs=10, null=False)
     many = DESIGN.simulate_power(NORMAL, analyses, runs=40, null=False, seed=few.seed)
     pd.testing.assert_frame_equal(many.to_frame()[:20], few.to_frame())
+
+
+def test_a_randomization_test_takes_its_seed_from_the_study():
+    test = cd.Analysis("permutation_test", MODEL, draws=99)
+    first, again = (DESIGN.simulate_power(NORMAL, test, runs=2, null=False, seed=1).to_frame() for _ in range(2))
+    pd.testing.assert_frame_equal(first, again, check_exact=True)
 
 
 def test_progress_bar(capsys):

@@ -27,7 +27,8 @@ class Analysis:
         The true value against which to judge bias and coverage. A method's is worked out where it can be; a
         function has none unless it is given.
     **options
-        The method's own keywords. A randomization test samples 999 allocations unless `draws` is among them.
+        The method's own keywords. A randomization test samples 999 allocations, unless `draws` or
+        ``method="exact"`` is among them.
 
     Examples
     --------
@@ -44,6 +45,7 @@ class Analysis:
     def __init__(
         self,
         method: str | Callable[[Any], Any],
+        /,
         formula: str | None = None,
         *,
         truth: float | None = None,
