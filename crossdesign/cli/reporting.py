@@ -45,13 +45,15 @@ def add_design_report(commands: Any) -> None:
     _add_page(parser)
     parser.add_argument("--difference", type=float, help="the difference between treatments to detect")
     parser.add_argument("--sigma", type=float, help="the within-patient SD")
+    parser.add_argument("--variance-ratio", type=float, metavar="RATIO", help="with (1|patient): between over within")
     parser.add_argument("--alpha", type=float, help="the two-sided level (default: 0.05)")
     parser.add_argument("--power", type=float, help="the power wanted (default: 0.8)")
     options.add_input(parser, outcomes=False)
 
 
 def _design_report(arguments: argparse.Namespace) -> None:
-    design_report(arguments.data, arguments.output, **_settings(arguments, "difference", "sigma", "alpha", "power"))
+    settings = _settings(arguments, "difference", "sigma", "variance_ratio", "alpha", "power")
+    design_report(arguments.data, arguments.output, **settings)
     print(f"Wrote {arguments.output}.")
 
 

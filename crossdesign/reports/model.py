@@ -9,7 +9,7 @@ from ..arguments import listing
 from ..design.crossover import CrossoverDesign
 from ..errors import DataError, FormulaError
 from ..formula.matrices import build_model
-from ..formula.parse import Formula, default_formula, parse_formula
+from ..formula.parse import Factor, default_formula, parse_formula
 from ..layout.trial import BATCH, BUILT_IN, Trial
 
 
@@ -27,6 +27,8 @@ class ReportModel:
         The column that the response is made from.
     marginal_terms : str
         The right-hand side without the patients, as a GEE takes it.
+    design_formula : str
+        The model for judging the design, in which random patients are taken as fixed.
     binary : bool
         Whether the response is always 0 or 1.
     two_part_formula : str or None
@@ -37,6 +39,7 @@ class ReportModel:
     response: str
     outcome: str
     marginal_terms: str
+    design_formula: str
     binary: bool
     two_part_formula: str | None
 
@@ -70,22 +73,24 @@ def choose_model(design: CrossoverDesign, formula: str | None = None) -> ReportM
             return None
         parsed = parse_formula(f"{_quoted(column)} ~ {parsed.text.lstrip('~ ')}")
     assert parsed.response is not None
+    if not any(term.is_direct for term in parsed.terms):
+        raise FormulaError(f"{parsed.text!r} has no treatment term. Add trt to compare treatments.")
     response = build_model(trial, parsed).y
-    outcome = _outcome_of(trial, parsed)
+    outcome = _outcome_of(trial, parsed.response)
     terms = [term.name for term in parsed.terms if term.factors and "patient" not in term.variables]
     marginal = " + ".join(terms if parsed.has_intercept else ["0", *terms]) or "1"
+    fixed = f"{marginal} + C(patient)" if parsed.random else parsed.text
     binary = bool(np.isin(response, (0, 1)).all())
     two_part = f"{_quoted(outcome)} ~ {marginal}" if not binary and _has_zeros(trial, outcome) else None
-    return ReportModel(parsed.text, parsed.response.name, outcome, marginal, binary, two_part)
+    return ReportModel(parsed.text, parsed.response.name, outcome, marginal, fixed, binary, two_part)
 
 
-def _outcome_of(trial: Trial, formula: Formula) -> str:
+def _outcome_of(trial: Trial, response: Factor) -> str:
     """The first column that the response reads: ``y`` in ``y - baseline``."""
-    assert formula.response is not None
-    names = sorted(formula.response.variables, key=lambda name: (formula.response.name.find(name), -len(name)))
+    names = sorted(response.variables, key=lambda name: (response.name.find(name), -len(name)))
     found = [column for name in names if (column := trial.find(name)) is not None]
     if not found:
-        raise FormulaError(f"The response {formula.response.name} reads no column. Name the outcome, as in 'y ~ trt'.")
+        raise FormulaError(f"The response {response.name} reads no column. Name the outcome, as in 'y ~ trt'.")
     return found[0]
 
 

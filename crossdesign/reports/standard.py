@@ -5,7 +5,6 @@ from typing import Any
 
 from ..arguments import check_choice, check_count, check_number, check_positive, check_probability
 from ..errors import DataError, DesignError
-from ..formula.matrices import build_model
 from ..io.writing import FilePath, check_path, write_files
 from ..schemes.base import Scheme
 from .extra import require_extra
@@ -81,6 +80,7 @@ def design_report(
     difference: float | None = None,
     sigma: float | None = None,
     formula: str | None = None,
+    variance_ratio: float | None = None,
     alpha: float | None = None,
     power: float | None = None,
     scheme: Scheme | None = None,
@@ -103,6 +103,8 @@ def design_report(
         The difference to detect, and the within-patient SD. Without them, power is given for differences in SDs.
     formula : str, optional
         The planned model; by default, that of the design methods.
+    variance_ratio : float, optional
+        With ``(1|patient)``, the variance between patients over sigma squared.
     alpha, power : float, optional
         The two-sided level, by default 0.05, and the power wanted, by default 0.8.
     scheme, title, template, **keywords
@@ -116,14 +118,16 @@ def design_report(
     require_extra()
     check_output(output)
     reading = _given(scheme=scheme, **keywords)
-    design = open_trial(data, **reading)
-    build_model(design._trial, design._formula_or_default(formula), response=False)
+    # A model that the design cannot estimate is no plan for a protocol.
+    open_trial(data, **reading).information(formula, variance_ratio=variance_ratio)
     if (difference is None) != (sigma is None):
         raise DesignError("Power needs both difference= and sigma=. Give both, or neither.")
     numbers = _given(difference=difference, sigma=sigma, alpha=alpha, power=power)
     checks = {"difference": check_number, "sigma": check_positive}
     numbers = {name: checks.get(name, check_probability)(name, value) for name, value in numbers.items()}
-    parameters = _given(data=data, reading=reading or None, formula=formula, title=title, **numbers)
+    parameters = _given(
+        data=data, reading=reading or None, formula=formula, variance_ratio=variance_ratio, title=title, **numbers
+    )
     render_vignette(template or _template("design"), output, parameters=parameters, show_code=False)
 
 

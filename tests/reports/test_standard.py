@@ -109,6 +109,12 @@ def test_the_model_behind_a_formula(trial, formula, response, marginal, two_part
     assert (model.two_part_formula, model.binary) == (two_part, two_part is None)
 
 
+def test_random_patients_are_taken_as_fixed_to_judge_the_design(trial):
+    assert cd.reports.choose_model(trial, "y ~ trt + (trt|patient)").design_formula == "trt + C(patient)"
+    with pytest.raises(cd.FormulaError, match="no treatment term"):
+        cd.reports.choose_model(trial, "y ~ C(daytype)")
+
+
 def test_the_outcome_is_never_guessed_or_run():
     table = pd.DataFrame({"patient": [1, 1, 2, 2], "period": [1, 2] * 2, "trt": list("ABBA"), "exit()": [1.0, 2, 4, 3]})
     assert cd.reports.choose_model(cd.CrossoverDesign.from_frame(table)).formula.startswith("`exit()` ~")

@@ -84,7 +84,7 @@ def _write_list(file: Any, name: str, labels: list[Any]) -> None:
     import h5py
 
     file.dimensions[name] = len(labels)
-    if all(isinstance(label, int | np.integer) and abs(label) < 2**63 for label in labels):
+    if all(isinstance(label, int | np.integer) and abs(int(label)) < 2**63 for label in labels):
         file.create_variable(name, (name,), data=np.array(labels, dtype=np.int64))
     else:
         file.create_variable(name, (name,), dtype=h5py.string_dtype())[:] = np.array(

@@ -7,6 +7,7 @@ reading = {}  # keywords for cd.reports.open_trial, such as scheme
 formula = None
 difference = None
 sigma = None
+variance_ratio = None
 alpha = 0.05
 power = 0.8
 title = "Design of a crossover trial"
@@ -31,6 +32,7 @@ with warnings.catch_warnings(action="ignore"):
 visits = design.to_frame()
 weekly = "schedule" in visits
 terms = formula or f"trt + C({'daytype' if weekly else 'period'}) + C(patient)"
+planned = {"formula": terms, "variance_ratio": variance_ratio}
 unit = "week" if weekly else "period"
 length = int(visits.groupby("patient", observed=True)[unit].nunique().max())
 schedules = visits.drop_duplicates("patient")["schedule"].astype(str).value_counts().to_dict() if weekly else {}
@@ -46,7 +48,7 @@ averaged = [f"Averaged over {DRAWS} fresh draws from the scheme."] if len(draws)
 
 @cache
 def mean_power(size_in_sds):
-    return float(np.mean([draw.power(size_in_sds, 1, terms, alpha=alpha) for draw in draws]))
+    return float(np.mean([draw.power(size_in_sds, 1, alpha=alpha, **planned) for draw in draws]))
 
 
 def counted(count, noun):
@@ -83,7 +85,7 @@ with suppress(cd.CrossdesignError):
             f"{', for the pair of treatments that is estimated least well' if len(others) > 1 else ''}."
         )
 with suppress(cd.CrossdesignError):
-    if design.certificate(terms).status == "optimal":
+    if design.certificate(**planned).status == "optimal":
         sentences.append("Under this model no other allocation of the same visits is more precise.")
 show(" ".join(sentences))
 if design.scheme is None:
@@ -110,7 +112,7 @@ with attempt("table of power"):
 
 # %%
 if difference is not None:
-    assumed = {"alpha": alpha, "power": power, "formula": terms, "treatments": design.treatments}
+    assumed = {"alpha": alpha, "power": power, "treatments": design.treatments, **planned}
     sequences = visits.groupby("patient", observed=True)["trt"].agg(tuple).value_counts()
     if weekly:
         with attempt("calculation of length"):
@@ -136,20 +138,25 @@ if difference is not None:
 # a treatment difference, as a multiple of its value as planned. The efficiency compares the design with a proved
 # bound on the best allocation for that scenario, so the true efficiency is no lower.
 
+
 # %%
-no_effect = dict.fromkeys(design.treatments, 0)
+def with_losses(**losses):
+    no_effect, patient_sd = dict.fromkeys(design.treatments, 0), (variance_ratio or 0) ** 0.5
+    return {"outcome": cd.NormalOutcome(no_effect, 1, patient_sd=patient_sd, **losses), "variance_ratio": None}
+
+
 scenarios = {
     "As planned": {},
     "Serial correlation 0.3": {"corr": cd.AR1(0.3)},
     "Serial correlation 0.6": {"corr": cd.AR1(0.6)},
     "Serial correlation -0.3": {"corr": cd.AR1(-0.3)},
     "Carryover into the next visit": {"formula": f"{terms} + carry(trt)"},
-    "10% of visits missed": {"outcome": cd.NormalOutcome(no_effect, 1, missed=0.1)},
-    "20% of patients leave early": {"outcome": cd.NormalOutcome(no_effect, 1, dropout=0.2)},
+    "10% of visits missed": with_losses(missed=0.1),
+    "20% of patients leave early": with_losses(dropout=0.2),
 }
 rows = {}
 for name, scenario in scenarios.items():
-    options = {"formula": terms} | scenario
+    options = planned | scenario
     with attempt(f"figure for the scenario '{name}'"):
         variance = np.mean([draw.information(**options).variances.mean() for draw in draws])
         rows[name] = {"variance": variance, "efficiency": min(draws[0].certificate(**options).bound / variance, 1)}
@@ -163,11 +170,11 @@ if "As planned" in rows:
 
 # %%
 with attempt("certificate"):
-    show(design.certificate(terms).summary(blind=True))
+    show(design.certificate(**planned).summary(blind=True))
 
 # %% [markdown]
 # ## Running this report again
 
 # %%
-settings = {"formula": terms, "difference": difference, "sigma": sigma, "alpha": alpha, "power": power}
+settings = planned | {"difference": difference, "sigma": sigma, "alpha": alpha, "power": power}
 show(record(None, settings | reading))

@@ -23,7 +23,7 @@ heading(title, level=1)
 trial = open_trial(data, **reading)
 model = choose_model(trial, formula)
 visits = trial.to_frame()
-planned_terms = model.formula if model else formula
+design_formula = model.design_formula if model else formula
 
 
 # The opening needs these too, so each is computed when first asked for, and once.
@@ -85,14 +85,14 @@ else:
 
 # %%
 with attempt("certificate"):
-    show(trial.certificate(planned_terms).summary(blind=True))
+    show(trial.certificate(design_formula).summary(blind=True))
 
 # %% [markdown]
 # ## What was missed or tidied
 
 # %%
 with attempt("data check"):
-    show(trial.check(model.outcome if model else None, planned_terms))
+    show(trial.check(model.outcome if model else None, design_formula))
 
 
 # %%
@@ -199,4 +199,4 @@ if model and not few_patients:
 # ## Running this report again
 
 # %%
-show(record(data, {"formula": planned_terms, "seed": seed, **reading}))
+show(record(data, {"formula": model.formula if model else formula, "seed": seed, **reading}))
