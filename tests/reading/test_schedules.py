@@ -109,6 +109,7 @@ MOVES = {
     "the very last": (at(FULL, 4, 10, "Fri"), -1),
     "a whole week": (at(FULL, 1, 10), 1),
     "two holidays running": (FULL["week"].isin([6, 7]) & (FULL["day"] == "Fri"), 1),
+    "holidays to finish": (FULL["week"].isin([9, 10]) & (FULL["day"] == "Fri"), 1),
     "one pushes the next": (at(FULL, 2, 4), np.select([FULL["day"] == "Mon", FULL["day"] == "Wed"], [2, 1], 0)),
 }
 
@@ -126,6 +127,13 @@ def test_a_moved_visit_written_as_its_real_day():
     trial = from_frame(by_week(FULL.assign(day=FULL["day"].mask(at(FULL, 1, 2, "Mon"), "Tue"))))
     assert_same(trial, from_frame(FULL), [*LAYOUT, "trt", "y"])
     assert trial.to_frame()["day_recorded"][3] == "Tue" and len(trial.check().moved) == 1
+
+
+def test_many_misses_are_not_moves():
+    frame = ward({"daily": 3}, weeks=6)
+    misses = [(1, "Tue"), (2, "Wed"), (3, "Thu"), (4, "Wed"), (5, "Tue"), (6, "Mon")]
+    lost = np.any([at(frame, 1, week, day) for week, day in misses], axis=0) | (frame.index % 11 == 10) & ~at(frame, 1)
+    assert_same(from_frame(by_date(frame[~lost])), from_frame(frame), LAYOUT)
 
 
 def test_an_extra_visit_changes_no_other():

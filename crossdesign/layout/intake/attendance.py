@@ -12,7 +12,7 @@ from ...arrays import Floats, Ints
 from ...linalg import group_starts
 
 # Costs are rough negative log probabilities. Three moved visits cost less than a change, so one odd week is never one.
-_MOVED, _EXTRA, _CHANGE, _UNHEARD_OF = 2.5, 6.0, 8.0, 7.0
+_FIRST_MOVE, _FURTHER_MOVE, _EXTRA, _CHANGE, _UNHEARD_OF = 4.2, 1.5, 6.0, 8.0, 7.0
 _BATCH = 20_000
 _SIZE = np.array([mask.bit_count() for mask in range(128)], dtype=np.int8)
 _FROM_FIRST = np.array([127 & -(mask & -mask) for mask in range(128)], dtype=np.uint8)
@@ -60,7 +60,9 @@ def _week_costs(attended: Ints, window: Ints, candidates: Ints, missed: float) -
     outside = _SIZE[absent] - moved - inside
     # Whatever keeps a patient from one visit often costs the next as well.
     absences = 0.6 * inside + 0.4 * (inside > 0) + 0.3 * outside
-    return _MOVED * moved + _EXTRA * (extra - moved) + missed * absences
+    # A move costs more than a miss, or misses would be explained away by a schedule with fewer days.
+    moves = min(missed + 1.5, _FIRST_MOVE) * (moved > 0) + _FURTHER_MOVE * np.maximum(moved - 1, 0)
+    return moves + _EXTRA * (extra - moved) + missed * absences
 
 
 def _cheapest(costs: Floats, kind: Ints, lengths: Ints, rarity: Floats) -> Ints:

@@ -222,7 +222,9 @@ def _note_odd_visits(
             f"patient {patient[row]} on {describe(time[row])} for {WEEKDAYS[visits.time[visits.rows[row]] % 7]}"
             for row in np.flatnonzero(moved)[:3]
         )
-        source.log.note(
+        moves = np.bincount(patient.codes, moved)
+        habitual = ((moves > 2) & (4 * moves > np.bincount(patient.codes))).any()
+        (source.log.doubt if habitual else source.log.note)(
             f"{counted(int(moved.sum()), 'visit')} on another day took the place of a scheduled one: "
             f"{brief(phrases, total=int(moved.sum()))}."
         )
