@@ -56,11 +56,3 @@ def independent_columns(matrix: Floats, scales: Floats) -> tuple[list[int], list
     if not (kept and aliased):
         return kept, aliased, np.zeros((len(kept), len(aliased)))
     return kept, aliased, np.linalg.solve(spanned @ triangle[:, kept], spanned @ triangle[:, aliased])
-
-
-def least_squares(x: Floats, y: Floats) -> tuple[Floats, Floats]:
-    """The coefficients and (X'X)^-1 for a matrix of full rank, by QR."""
-    size = x.shape[1]
-    triangle = _triangle(np.column_stack([x, y]))
-    inverse = np.linalg.inv(triangle[:size, :size])
-    return inverse @ triangle[:size, size], inverse @ inverse.T

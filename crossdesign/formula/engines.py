@@ -88,13 +88,20 @@ def _logical_as_factor(values: Any) -> Any:
 def _formulaic(codes: tuple[tuple[str, ...], ...], values: Values, rows: int) -> Coding:
     from formulaic import ModelSpec
 
+    # C() of a factor is that factor, and a look-up takes formulaic half the time of an evaluation.
+    factors = [name for name, value in values.items() if isinstance(value.dtype, pd.CategoricalDtype)]
+    looked_up = {f"C({name})": name for name in factors if any(f"C({name})" in term for term in codes)}
+
     def materialize(spec: Any, given: Values, count: int) -> Any:
+        given = given | {f"_C_{name}_": given[name] for name in looked_up.values()}
         series = {name: value for name, value in given.items() if isinstance(value, pd.Series)}
         matrices = {name: dict(enumerate(value.T)) for name, value in given.items() if name not in series}
         data = pd.DataFrame(series or {"_rows_": np.arange(count)}, copy=False)
         return spec.get_model_matrix(data, context=FUNCTIONS | matrices | {"_logical_": _logical_as_factor})
 
     def guarded(code: str) -> str:
+        if code in looked_up:
+            return f"_C_{looked_up[code]}_"
         never_logical = values[code].dtype.kind != "b" if code in values else code.startswith("C(")
         return code if never_logical else f"_logical_({code})"
 

@@ -1,0 +1,82 @@
+# %% [markdown]
+# # What can a formula say?
+#
+# Formulas follow R: `response ~ terms`, with `+`, `:`, `*`, `/` and `- 1`. They see the columns of `to_frame()` and a
+# fixed set of functions, but never your Python variables, so a misspelt column is an error. A formula is code: run
+# only those that you trust. No file that crossdesign loads can bring one with it.
+#
+# | Column | Meaning |
+# |---|---|
+# | `trt` | The treatment. The first of `treatments` is the reference. |
+# | `trt_code` | With two treatments, -1 for the reference and +1 for the other. Its coefficient is half the difference. |
+# | `patient`, `week`, `day`, `period` | `period` counts a patient's scheduled visits from 1, missed ones included. |
+# | `gap` | Days until the next scheduled visit. |
+# | `daytype` | `day2_gap2` is two days after the first visit of the week, with two until the next. |
+# | `schedule`, `sequence` | The patient's weekdays, and whole sequence of treatments. |
+#
+# `week`, `period` and `gap` are numbers until `C()` makes them factors; the others but `trt_code` are factors already.
+# A trial with only periods has no `gap`, `daytype` or `schedule`.
+#
+# | Function | Use |
+# |---|---|
+# | `log`, `log2`, `log10`, `log1p`, `sqrt`, `exp`, `abs`, `rank`, `np.…` | Transforms, on either side. |
+# | `I(…)` | Python arithmetic, with `**` for a power. A true/false response models *true*. |
+# | `C(x)`, `C(x, Sum)`, `C(x, Treatment("b"))` | A factor, and its coding. |
+# | `center`, `scale`, `poly`, `bs`, `cr`, `cc` | Scaling, polynomials and splines. |
+# | `carry(trt)`, `proportional(trt, 0.3)` | Carryover: [certificates](certificates.py) has all nine models. |
+# | `(1\|patient)`, `(trt\|patient)` | Random effects, in `fit`. |
+# | `` `dry weight` `` | A column whose name has spaces or signs. |
+#
+# ## What does a formula build?
+#
+# `carry(trt)` marks the treatment at the previous scheduled visit, and is all zero at the first.
+
+# %%
+import crossdesign as cd
+
+cd.CrossoverDesign.from_sequences(["ABB", "BAA"]).design_matrix("trt + carry(trt) + C(period)")
+
+# %% [markdown]
+# formulaic builds the columns by default, and patsy with `engine="patsy"`. The results are the same. Rows and levels
+# are fixed before either sees the data, and `C(patient)` is absorbed, so a thousand patients cost no more columns than
+# nine.
+#
+# ## Does the coding matter?
+#
+# Not to `contrasts()`. When treatment interacts with a factor, the contrast is averaged over its levels with equal
+# weights, as least-squares means are. These data are simulated.
+
+# %%
+trial = cd.datasets.simulated_haemodialysis()
+codings = ["trt", "trt_code", "C(trt, Sum)", "trt * C(gap)"]
+cd.compare_fits({coding: trial.fit(f"y ~ {coding} + C(daytype) + C(patient)") for coding in codings})
+
+# %% [markdown]
+# ## What if terms overlap?
+#
+# As in R, a nuisance column that the others already span is dropped, and the summary names it. Patients are fitted
+# first, so it is a patient-level term, such as `schedule`, that gives way. A visit that lacks a value is left out and
+# counted.
+
+# %%
+trial.fit("y ~ trt + schedule + C(patient)").summary().notes
+
+# %% [markdown]
+# A treatment contrast is never dropped, nor given a number that the data do not determine. In the two-period trial,
+# for one, carryover cannot be told from treatment once patients and periods are fitted.
+
+# %%
+two_period = cd.CrossoverDesign.from_sequences(["AB", "BA"], repeats=6)
+try:
+    two_period.information("trt + carry(trt) + C(period) + C(patient)")
+except cd.NotEstimableError as error:
+    print(error)
+
+# %% [markdown]
+# Nor is a visit left out because its transform is undefined.
+
+# %%
+try:
+    trial.fit("log(y) ~ trt + C(patient)")
+except cd.DataError as error:
+    print(error)
