@@ -1,5 +1,6 @@
 """Public names of one area."""
 
 from ..optimal import classical
+from ..optimal.scenarios import Scenario
 
-__all__ = ["classical"]
+__all__ = ["Scenario", "classical"]

@@ -1,0 +1,1 @@
+"""The search for an allocation: simulated annealing on low-rank updates of the information."""

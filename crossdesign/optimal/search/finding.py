@@ -1,0 +1,179 @@
+"""One search, from the user's request to the best allocation found."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+
+from ...arguments import check_choice, check_positive, counted
+from ...arrays import Bools, Floats, Ints
+from ...display.progress import progress_bar
+from ...errors import DesignError, NotEstimableError
+from ...formula.estimands import treatment_contrasts
+from ...layout.trial import Trial
+from ...schemes.stream import Stream
+from ..bounds import lower_bound
+from ..criteria import CriterionLike
+from ..problem import Problem
+from ..scenarios import AIMS, Scenario, blaming, check_scenarios
+from .constraints import Constraints, first_allocation, keeps_rules, make_rules
+from .cooling import cool, planned_steps
+from .packing import pack
+from .tables import INESTIMABLE, TIE, Rules
+
+MAX_EFFORT = 10_000
+
+
+@dataclass(frozen=True)
+class Request:
+    """What to search for. A lone scenario that the user did not name has the name ""."""
+
+    scenarios: dict[str, Scenario]
+    criterion: CriterionLike
+    aim: str
+    constraints: Constraints
+    effort: float
+    engine: str
+    progress: bool | None
+
+
+def make_request(
+    *,
+    scenarios: Any,
+    criterion: CriterionLike,
+    aim: str,
+    balanced: bool,
+    longest_run: int | None,
+    effort: float,
+    engine: str,
+    progress: bool | None,
+    **assumed: Any,
+) -> Request:
+    """The request that a user's options make. `assumed` are those of one `Scenario`."""
+    given = [f"{name}=" for name, value in assumed.items() if value is not None]
+    if scenarios is not None and given:
+        raise DesignError(f"With scenarios=, each one has its own assumptions. Move {' and '.join(given)} into them.")
+    named = {"": Scenario(**assumed)} if scenarios is None else check_scenarios(scenarios)
+    constraints = Constraints(balanced, longest_run)
+    return Request(
+        named, criterion, check_choice("aim", aim, AIMS), constraints, check_effort(effort), engine, progress
+    )
+
+
+def check_effort(effort: Any) -> float:
+    """A multiple of the usual work."""
+    if check_positive("effort", effort) > MAX_EFFORT:
+        raise DesignError(f"effort multiplies the usual work, and can be up to {MAX_EFFORT:,}, not {effort!r}.")
+    return float(effort)
+
+
+@dataclass(frozen=True, eq=False)
+class Found:
+    """An allocation, with its problems and the best value found for each of them alone, unconstrained or not."""
+
+    request: Request
+    problems: list[Problem]
+    allocation: Ints
+    best_alone: Floats
+
+    def values(self, allocation: Ints) -> Floats:
+        """The criterion in each scenario."""
+        return np.array([problem.value(np.maximum(allocation, 0)) for problem in self.problems])
+
+    def describe(self, seed: int) -> str:
+        """What was sought and reached, for the design's summary."""
+        request, values, first = self.request, self.values(self.allocation), self.problems[0]
+        limits = "".join(f", {phrase}" for phrase in request.constraints.phrases())
+        how = f"(seed {seed}, effort {request.effort:g}{limits})"
+        models = [scenario._in_full(first.trial) for scenario in request.scenarios.values()]
+        if len(values) == 1:
+            return f"{how} for the least {first.criterion.meaning}, {values[0]:.6g}, under {models[0]}."
+        efficiencies = np.minimum(self.best_alone / values, 1)
+        rows = zip(request.scenarios, efficiencies, models, strict=True)
+        return (
+            f"{how} for the best {'worst-case' if request.aim == 'worst' else 'average'} efficiency in the "
+            f"{first.criterion.meaning}. Against the best design found for each scenario alone, it reaches "
+            + "; ".join(f"{efficiency:.1%} in {name} [{model}]" for name, efficiency, model in rows)
+            + "."
+        )
+
+
+def find(
+    trial: Trial, request: Request, stream: Stream, settled: Bools | None = None, observed: Bools | None = None
+) -> Found:
+    """Search the visits that are not `settled`. Those not `observed` count for nothing, but still carry over."""
+    settled = np.zeros(len(trial), dtype=bool) if settled is None else settled
+    measured = np.ones(len(trial), dtype=bool) if observed is None else observed
+    rules = make_rules(trial, request.constraints, settled, measured)
+    start = first_allocation(trial, rules, stream.child("start"))
+    # Ties go to the earlier allocation, so a plan that cannot be bettered is kept.
+    if keeps_rules(trial.allocation, rules):
+        start = trial.allocation
+    problems, culprits = [], [f"Scenario {name!r}" if name != "" else "" for name in request.scenarios]
+    for culprit, scenario in zip(culprits, request.scenarios.values(), strict=True):
+        with blaming(culprit):
+            problems.append(
+                scenario._problem(trial.with_allocation(start), request.criterion, request.engine, observed)
+            )
+            _check_enough_visits(problems[-1])
+    several = len(problems) > 1
+    total = planned_steps(rules, request.effort) * (1 + len(problems) * several)
+    with progress_bar(total, "Searching", request.progress) as bar:
+        run = partial(cool, effort=request.effort, bar=bar)
+        # A scenario's yardstick is the best that it allows, whatever the constraints.
+        alone = make_rules(trial, Constraints(), settled, measured) if several else rules
+        units = np.ones(len(problems))
+        for number, problem in enumerate(problems):
+            with blaming(culprits[number]):
+                bound = cache(partial(lower_bound, problem))
+                best, units[number] = run(*pack([problem]), alone, start, stream=stream.child("alone"), bound=bound)
+                _check_estimable([problem], best, units[number], Constraints() if several else request.constraints)
+        if several:
+            best = _best_for_all(problems, units, request, rules, start, partial(run, stream=stream.child("together")))
+    return Found(request, problems, best, units)
+
+
+def _best_for_all(
+    problems: list[Problem],
+    units: Floats,
+    request: Request,
+    rules: Rules,
+    start: Ints,
+    run: Callable[..., tuple[Ints, float]],
+) -> Ints:
+    blocks, goal = pack(problems)
+    goal = goal._replace(unit=units, worst=request.aim == "worst")
+    best, loss = run(blocks, goal, rules, start, bound=lambda: 1 + TIE)
+    _check_estimable(problems, best, loss, request.constraints)
+    return best
+
+
+def _check_enough_visits(problem: Problem) -> None:
+    visits, contrasts = len(problem.rows), len(problem.criterion.contrasts)
+    nuisance = problem.fixed.shape[1] + len(problem.patient_rows) * bool(problem.model.absorbed)
+    if visits - nuisance < contrasts:
+        raise NotEstimableError(
+            f"There are too few visits for {problem.model.formula.text!r}: its other terms use {nuisance:,} of "
+            f"{counted(visits, 'visit')}, and the treatment contrasts need {contrasts} more. Add patients or "
+            "periods, or remove a term."
+        )
+
+
+def _check_estimable(problems: Sequence[Problem], best: Ints, loss: float, constraints: Constraints) -> None:
+    if loss < INESTIMABLE:
+        return
+    cause = ""
+    try:
+        for problem in problems:
+            treatment_contrasts(problem.under(best).model)
+    except NotEstimableError as error:
+        cause = f" In the nearest, {str(error).partition('. Remove a term')[0].rstrip('.')}."
+    limits = " and ".join(constraints.phrases())
+    raise NotEstimableError(
+        f"No allocation was found{f', with {limits},' if limits else ''} in which the treatments can be compared."
+        f"{cause} Add patients or periods, or remove a term{' or a constraint' if limits else ''}."
+    )

@@ -1,0 +1,96 @@
+"""A new allocation for the visits that are still to come."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ...arguments import check_count, counted, listing
+from ...arrays import Bools, Ints
+from ...errors import CrossdesignWarning, DesignError
+from ...formula.parse import parse_formula
+from ...layout.labels import check_labels
+from ...layout.trial import BATCH, BUILT_IN, Trial
+from ...schemes import Stream
+from .dealing import FOUND
+from .finding import Request, find
+
+
+def replanned_trial(
+    trial: Trial, request: Request, seed: int, *, after_week: Any, after_period: Any, observed: Any, withdrawn: Any
+) -> Trial:
+    """The trial with its later visits searched afresh, and notes that say so."""
+    given = _given(trial, after_week, after_period)
+    gone = np.isin(trial.patient_index, _patient_numbers(trial, "withdrawn", withdrawn)) & ~given
+    settled = given | gone
+    if settled.all():
+        raise DesignError("Every visit has been given, so there is nothing to re-plan. Give an earlier week or period.")
+    if not (observed is None or isinstance(observed, str)):
+        raise DesignError(f"observed must name a column, as in observed='y', not {observed!r}.")
+    missed = given & (trial.column(observed).isna().to_numpy() if observed else False)
+    _check_outcomes(trial, request, given, settled, observed)
+    lost = missed | gone
+    found = find(trial, request, Stream(seed).child("replan"), settled, ~lost if lost.any() else None)
+    changed = int((found.allocation != trial.allocation).sum())
+    notes = (
+        f"Re-planned by search {found.describe(seed)}",
+        f"Re-planning kept {counted(int(given.sum()), 'visit')} already given, {missed.sum():,} of them not measured, "
+        f"and changed {changed:,} of the {counted(int((~settled).sum()), 'visit')} to come"
+        + (f"; {counted(int(gone.sum()), 'visit')} of withdrawn patients did not count" if gone.any() else "")
+        + ". No scheme drew this allocation, so no randomization test is valid for the whole trial. The design as "
+        "it was before re-planning still supports one on the outcomes up to then.",
+    )
+    # What an earlier search said of its allocation and scheme is no longer true.
+    stale = {k + step for k, note in enumerate(trial.notes) if note.startswith(FOUND) for step in (0, 1)}
+    kept = [note for k, note in enumerate(trial.notes) if k not in stale]
+    return replace(trial.with_allocation(found.allocation), notes=(*kept, *notes))
+
+
+def _given(trial: Trial, after_week: Any, after_period: Any) -> Bools:
+    if (after_week is None) == (after_period is None):
+        raise DesignError("Say which visits have been given, with either after_week= or after_period=.")
+    unit, last = ("period", after_period) if after_week is None else ("week", after_week)
+    name, time = f"after_{unit}", trial.visits[unit].to_numpy()
+    if not hasattr(last, "items"):
+        return time <= check_count(name, last, least=0)
+    by_patient: Mapping[Any, Any] = dict(last.items())
+    limits = np.full(len(trial.patients), -1)
+    limits[_patient_numbers(trial, name, by_patient)] = [
+        check_count(f"{name}[{label!r}]", value, least=0) for label, value in by_patient.items()
+    ]
+    if (limits < 0).any():
+        lacking = [trial.patients[k] for k in np.flatnonzero(limits < 0)]
+        raise DesignError(f"{name} leaves out patient {listing(lacking)}. Give every patient, with 0 if not started.")
+    return time <= limits[trial.patient_index]
+
+
+def _patient_numbers(trial: Trial, name: str, labels: Any) -> Ints:
+    numbers, labels = {str(label): k for k, label in enumerate(trial.patients)}, check_labels(name, labels)
+    if strays := [label for label in labels if str(label) not in numbers]:
+        raise DesignError(f"{name} names {listing(strays)}, but the patients are {listing(trial.patients)}.")
+    return np.array([numbers[str(label)] for label in labels], dtype=int)
+
+
+def _check_outcomes(trial: Trial, request: Request, given: Bools, settled: Bools, observed: str | None) -> None:
+    """Refuse to move a treatment from under its outcome, and point out missed visits that would be counted."""
+    formulas = [parse_formula(scenario._formula(trial)) for scenario in request.scenarios.values()]
+    covariates = {name for formula in formulas for factor in formula.factors for name in factor.variables}
+    for name, column in trial.visits.items():
+        by_patient = column.groupby(trial.patient_index).nunique(dropna=False).max() == 1
+        if name != observed and (by_patient or name in (*BUILT_IN, BATCH, "date", *covariates)):
+            continue
+        if len(early := np.flatnonzero(column.notna().to_numpy() & ~settled)):
+            raise DesignError(
+                f"{trial.describe_visit(early[0]).replace('p', 'P', 1)} is to be re-planned, but already has a value "
+                f"of {name!r}, which would be credited to a treatment that was not given. Re-plan from later on; "
+                "or, if the column is known in advance, put it in the formula."
+            )
+        if observed is None and (gaps := int(column.isna().to_numpy()[given].sum())):
+            warnings.warn(
+                f"{name!r} is missing at {counted(gaps, 'visit')} already given, and they are counted as measured. "
+                f"To make up for them, give observed={name!r}.",
+                CrossdesignWarning,
+                stacklevel=4,
+            )
