@@ -45,7 +45,7 @@ def propose(rules: Rules, allocation: Ints, generator: Ints) -> tuple[int, int, 
         allocation[visit] = new
         return kind, visit, visit + 1, 0
     other = visit
-    if kind == _SWAP or kind == _MIRROR:
+    if kind in (_SWAP, _MIRROR):
         other = free + _below(generator, end - free)
     elif kind != _TRADE:
         # A run of k visits costs k squared, so long ones are rare.
@@ -56,7 +56,7 @@ def propose(rules: Rules, allocation: Ints, generator: Ints) -> tuple[int, int, 
         low, high = free, end
     if kind == _SWAP:
         allocation[visit], allocation[other] = allocation[other], old
-    elif kind == _RELABEL_RUN or kind == _RELABEL_ALL:
+    elif kind in (_RELABEL_RUN, _RELABEL_ALL):
         for row in range(low, high):
             allocation[row] += (new - old) * (int(allocation[row] == old) - int(allocation[row] == new))
     elif kind == _REVERSE:
@@ -75,7 +75,7 @@ def propose(rules: Rules, allocation: Ints, generator: Ints) -> tuple[int, int, 
                 continue
             if kind < _CROSS or allocation[(visit if kind == _CROSS else other) + shift] == old:
                 for row in range(low, high):
-                    if kind != _MIRROR or row == visit or row == other:
+                    if kind != _MIRROR or row in (visit, other):
                         allocation[row], allocation[row + shift] = allocation[row + shift], allocation[row]
                 return kind, low, high, shift
         high = low
