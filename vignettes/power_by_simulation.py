@@ -87,7 +87,7 @@ def paired_means(trial):
 
 
 others = {"paired": paired_means, "randomization": cd.Analysis("permutation_test", analyses["least squares"])}
-design.simulate_power(clots, others, runs=40, null=False, seed=1).table[["power", "power_se"]].round(2)
+design.simulate_power(clots, others, runs=20, null=False, seed=1).table[["power", "power_se"]].round(2)
 
 # %% [markdown]
 # ## The weeks that an analysis needs
