@@ -192,7 +192,7 @@ def _is_universal(case: Case, proof: Proof | None, exact: bool) -> bool:
 
 
 def _columns_to_keep(problem: Problem) -> tuple[str, ...]:
-    wanted = {*BUILT_IN, BATCH, "date", *problem.model.encoding.variables}
+    wanted = {*BUILT_IN, BATCH, "date", *(problem.trial.column(name).name for name in problem.model.encoding.variables)}
     return tuple(name for name in problem.trial.visits if name in wanted)
 
 

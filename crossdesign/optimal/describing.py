@@ -46,9 +46,12 @@ def assumption_notes(problem: Problem) -> list[str]:
     if curved:
         notes.append("The information is local and asymptotic: it holds at the outcome's values, in a large trial.")
     if any(family.patient_sd for family in curved):
-        notes.append("Contrasts are given the patient, and each visit's weight is averaged over the patient effects.")
+        notes.append(
+            "This is for a model with patient effects, each visit's weight averaged over them. A GEE has a smaller "
+            "odds ratio, and can be less precise: simulate_power() gives its figures."
+        )
     if any(family.corr for family in curved):
-        notes.append("The correlation shown is that of the outcomes themselves, derived from the latent one.")
+        notes.append("The outcomes' own correlation is derived from the latent one, averaged over the treatments.")
     if any(part.in_trial is not None and (part.attends < 1 or part.in_trial.min() < 1) for part in problem.parts):
         notes.append("The information is the average over the missed visits and dropout that the outcome expects.")
     return notes

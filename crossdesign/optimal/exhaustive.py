@@ -100,7 +100,7 @@ def _in_order(sequences: Ints) -> Bools:
 
 
 def _ignores_labels(relaxation: Relaxation) -> bool:
-    """Whether relabelling never changes the criterion. That is an identity, so a random mixture of sequences tests it."""
+    """Whether relabelling never changes the criterion. That is an identity, so one random mixture tests it."""
     lookup, rng = relaxation.problem.lookup, np.random.default_rng(0)
     labels, draws = np.arange(lookup.treatments), 30 * lookup.table.shape[1]
     if draws * (relaxation.sizes.shape[1] + 1) ** 2 * len(relaxation.kinds) > _MATRIX_CELLS:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -12,7 +12,7 @@ import numpy as np
 
 from ..arguments import check_choice, check_number, check_positive
 from ..arrays import Floats, Ints
-from ..correlation import Correlation, Exchangeable, Unstructured, check_correlation
+from ..correlation import Correlation, Exchangeable, check_correlation
 from ..errors import DesignError, FormulaError
 from ..formula.matrices import Model
 from ..layout.trial import Trial
@@ -141,23 +141,38 @@ def _by_treatment(model: VisitModel, quantity: Callable[[VisitModel, Floats], Fl
     return np.asarray(total) / len(later)
 
 
+@dataclass(frozen=True, eq=False)
+class _Induced(Correlation):
+    """The correlation of outcomes whose normal scores have the `latent` one: a power series in each entry."""
+
+    latent: Correlation
+    series: Floats
+
+    def matrix(self, period: Ints, days: Floats | None) -> Floats:
+        latent = self.latent.matrix(period, days)
+        distinct, index = np.unique(latent, return_inverse=True)
+        powers = np.cumprod(np.tile(distinct, (len(self.series), 1)), axis=0)
+        matrix = (self.series @ powers)[index].reshape(latent.shape)
+        np.fill_diagonal(matrix, 1)
+        return matrix
+
+    def describe(self) -> str:
+        return f"latent {self.latent.describe()}"
+
+
 def _observed_correlation(model: VisitModel) -> Correlation | None:
-    """The outcome's latent correlation as that of the values themselves, at their average mean."""
-    latent = model.outcome.corr
-    if latent is None or model.outcome.family == "gaussian":
-        return latent
-    mean = _by_treatment(model, lambda source, predictor: source.outcome._mean(predictor)).mean()
-    rho = getattr(latent, "rho", None)
-    if rho is None:
-        periods = np.arange(1, model.trial.period.max() + 1)
-        return Unstructured(model.correlation(latent.matrix(periods, None), np.full(len(periods), mean)))
-    # By day, match the correlation at the usual gap, since visits may never be one day apart.
-    days = model.trial.days
-    gaps = np.diff(days)[model.trial.previous()[1:] >= 0] if days is not None else np.empty(0)
-    gap = max(round(np.median(gaps)), 1) if getattr(latent, "by", "") == "day" and gaps.size else 1
-    induced = model.correlation(np.array([[1, rho**gap], [rho**gap, 1]]), np.full(2, mean))[0, 1]
-    observed = float(f"{math.copysign(abs(induced) ** (1 / gap), rho):.4g}")
-    return Exchangeable(observed) if isinstance(latent, Exchangeable) else replace(latent, rho=observed)  # type: ignore[type-var]
+    """The outcome's latent correlation as that of the values themselves, averaged over pairs of treatments."""
+    family = model.outcome
+    if family.corr is None or family.family == "gaussian":
+        return family.corr
+    means = _by_treatment(model, lambda source, predictor: source.outcome._mean(predictor))
+    # A gamma outcome's mean is only a scale.
+    means = means**0 if family.family == "gamma" else means
+    scaled = [family._hermite(mean) / sd for mean, sd in zip(means, np.sqrt(family._variance(means)), strict=True)]
+    induced = _Induced(family.corr, np.mean(scaled, axis=0) ** 2)
+    if isinstance(family.corr, Exchangeable):
+        return Exchangeable(induced.matrix(np.arange(1, 3), None)[0, 1])
+    return induced
 
 
 def make_parts(

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..arguments import counted
 from ..arrays import Ints
-from ..correlation import Unstructured
+from ..correlation import AR1, Exchangeable
 from .balance import Layout, plain_layout
 from .bounds import relax, two_treatment_totals
 from .exact import ExactProblem, exact_problem
@@ -207,7 +207,9 @@ class ApproximateOptimum(Proof):
         assert case.relaxation is not None
         ways = ["listing them all"] if case.relaxation.short else []
         ways += ["dynamic programming along the visits"] if case.relaxation.long else []
-        irregular = (part.loses_visits or isinstance(part.corr, Unstructured) for part in case.base.parts)
+        irregular = (
+            part.loses_visits or not isinstance(part.corr, AR1 | Exchangeable | None) for part in case.base.parts
+        )
         spectral = case.relaxation.long and any(irregular)
         return (
             "Information adds up over patients. Fixing the coefficients of every other term can only overstate it, "

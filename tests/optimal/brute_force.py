@@ -49,7 +49,7 @@ class Setting:
     def design(self, allocation):
         columns = ["patient", "y", *(["week", "day"] if "daytype" in self.frame else ["period"])]
         frame = self.frame[columns].assign(trt=np.array(list("ABCD"))[allocation])
-        return cd.CrossoverDesign.from_frame(frame, treatments=list("ABCD"[: self.count]))
+        return cd.CrossoverDesign.from_frame(frame, treatments=list("ABCD"[: self.count]), span="recorded")
 
     def every_allocation(self):
         return np.array(list(product(range(self.count), repeat=len(self.frame))))
