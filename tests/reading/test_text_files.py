@@ -43,6 +43,7 @@ ORDINARY = {
     "comments": f"# patient, week, day, trt and y, as agreed\n{HEAD}\n# restart, after the audit\n{BODY}",
     "empty rows and columns": "\n,,,,,,\n" + "".join(f",{line},\n  \n" for line in CLEAN.splitlines()) + ",,,,,,\n",
     "units": f"{HEAD}\n,,,,mg\n{BODY}",
+    "dashes for units": f"{HEAD}\n-,-,,,-\n{BODY}",
     "repeated header": CLEAN.replace("\n2,1,Mon", f"\n{HEAD}\n2,1,Mon"),
     "totals and a footnote": CLEAN + "Total,80,,,1234.5\n\nChecked by the ward sister\n",
     "headers": " Patient ,WEEK,Day\u00a0,TRT,y \n" + BODY,

@@ -8,7 +8,7 @@ import pandas as pd
 from ...arguments import counted
 from ...arrays import Bools
 from ...errors import DataError
-from .cells import MISSING, distinct, folded, is_blank, spread
+from .cells import MISSING, distinct, folded, is_blank, label_texts, spread
 from .headers import has_role, no_column
 from .source import Source
 
@@ -68,15 +68,15 @@ def _has_number(frame: pd.DataFrame) -> Bools:
 
 
 def _is_units(source: Source) -> bool:
-    """Whether the first row has only words, and some stand where the next rows have numbers or dates."""
+    """Whether the first row has only words, and either no patient or several words above numbers."""
     top = source.frame.iloc[:20]
     if source.typed or len(top) < 2 or _has_number(top.iloc[:1])[0]:
         return False
     if any(re.search("[0-9]", str(top[name].iloc[0])) for name in ("period", "week", "date") if name in top):
         return False
+    if not any(character.isalnum() for character in label_texts(top["patient"])[0]):
+        return True
     worded = [name for name in top if name != "patient" and not is_blank(top[name].iloc[:1], MISSING)[0]]
-    if is_blank(top["patient"].iloc[:1])[0]:
-        return bool(worded)
     # One word in a column of numbers could be a stray entry, such as "lost".
     return sum(_has_number(top[[name]].iloc[1:]).mean() > 0.5 for name in worded) > 1
 
