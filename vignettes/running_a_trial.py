@@ -69,7 +69,7 @@ pd.read_csv(folder / "pharmacy.csv").head(3)
 #
 # Drawing a larger design afresh could change lists that are already in use. `add_patients` draws for the new
 # patients alone, by the same scheme, and marks them as a second batch. A randomization test redraws each batch as it
-# was drawn, so it stays exact. Under dual weeks each patient is balanced, so the larger design is still optimal.
+# was drawn, so it stays exact. Ten dual weeks balance each patient, so the larger design is still optimal.
 
 # %%
 grown = design.add_patients({"MWF": 3}, seed=5)

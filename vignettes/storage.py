@@ -1,7 +1,7 @@
 # %% [markdown]
 # # How is a design stored, and how large can it be?
 #
-# A trial outlives the session that drew it, and often the computer. So `save` writes the allocation itself, not
+# A trial may outlive the software and the computer that drew it. So `save` writes the allocation itself, not
 # a recipe for it, in a format that needs no particular program: one netCDF-4 file. The file is written beside its
 # target and then renamed, so a crash or a full disk leaves the old one as it was.
 

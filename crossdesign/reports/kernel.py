@@ -10,6 +10,8 @@ from html import escape
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 from .blocks import Block, show
 
 # A figure with very many marks is smaller, and quicker to open, as pixels.
@@ -27,6 +29,7 @@ def prepare(namespace: dict[str, Any]) -> None:
     sys.path.append(str(Path(namespace["__file__"]).parent))
     mpl.rcdefaults()
     mpl.rcParams.update({"svg.hashsalt": "crossdesign", "font.size": 9.5})
+    pd.set_option("display.max_colwidth", None)
     plt.show = show_figures
     warnings.showwarning = _show_warning
     shell = get_ipython()

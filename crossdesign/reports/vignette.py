@@ -62,7 +62,7 @@ def read_vignette(path: Path) -> Vignette:
     """The cells of a file."""
     import jupytext
 
-    if path.suffix != ".py":
+    if path.suffix.lower() != ".py":
         raise DataError(f"{path} is not a vignette, which is a .py file with cells that start with '# %%'.")
     try:
         text = _source(path)
