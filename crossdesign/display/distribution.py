@@ -33,7 +33,7 @@ def plot_distribution(
             ax.vlines(values[own & shown], 0, chances[own & shown], color=shade, linewidth=2.5, label=name)
         ax.set_ylabel("Probability")
     else:
-        edges = _edges(values[shown])
+        edges = _edges(values[shown]).tolist()
         heights = [chances[own] / (edges[1] - edges[0]) for own, _, _ in groups]
         _, shades, names = zip(*groups, strict=True)
         ax.hist([values[~extreme], values[extreme]], edges, weights=heights, stacked=True, color=shades, label=names)

@@ -36,7 +36,7 @@ class Events:
         inside = (self.points >= low) & (self.points < high)
         points, index = np.unique(self.points[inside], return_inverse=True)
         far = self.far + self.jumps[self.points >= high].sum()
-        return Events(far, self.usable, points, np.bincount(index, self.jumps[inside], len(points)))
+        return Events(far, self.usable, points, np.bincount(index, self.jumps[inside], len(points)).astype(float))
 
 
 def _join(blocks: list[Events]) -> Events:

@@ -19,6 +19,8 @@ from .symmetry import information_is_constant
 from .tally import Histogram
 
 _FREQUENCIES = 2**15
+# Roughly the multiplications to find that a frequency is negligible.
+_ENVELOPE_COST = 5000
 # Values handled in listing a distribution: about a second's work.
 _VALUES = 4e6
 
@@ -70,7 +72,8 @@ class ExactTest:
         """The random part of the score, the constant part, and the steps between its values."""
         weights = np.zeros(self.reference.width)
         weights[self._regression.model.rows] = self._terms[:, 1] - self._terms[:, 0]
-        laws, constant, steps = [], self._terms.sum() / 2, [np.zeros(0)]
+        laws, constant = [], self._terms.sum() / 2
+        steps: list[Floats] = [np.zeros(0)]
         for part in self.reference.parts:
             law, own = score_law(part, weights)
             if np.abs(own).max() > self._tolerance / len(weights):
@@ -114,6 +117,8 @@ class ExactTest:
         """The p-value and a bound on its error. A p-value smaller than the bound is raised to it."""
         if self._is_certain:
             return 1.0, 0.0
+        if found := self._by_listing(_VALUES / 200):
+            return min(found[0], 1.0), found[1]
         if found := self._on_lattice():
             # Only a list of values resolves a chance that is near the rounding error.
             pvalue, error = (self._by_listing(_VALUES / 8) if found[0] < 1e3 * found[1] else None) or found
@@ -121,8 +126,10 @@ class ExactTest:
             pvalue, error, grainy = self._by_series(_FREQUENCIES)
             if grainy and (found := self._by_listing(_VALUES)):
                 pvalue, error = found
-            elif error > 3e-4:
-                pvalue, error, _ = self._by_series(8 * _FREQUENCIES)
+            # A far outlier leaves narrow clumps, which take more frequencies to resolve.
+            for more in (8, 64):
+                if error > 3e-4 and more * _FREQUENCIES * _ENVELOPE_COST <= self.allowance:
+                    pvalue, error, _ = self._by_series(more * _FREQUENCIES)
         return min(max(pvalue, error), 1.0), error
 
     def blurred_pvalue(self, frequencies: int) -> float:
@@ -155,6 +162,8 @@ class ExactTest:
         return float(pvalue), float(error + 8 * drift * np.abs(spectrum.values).mean())
 
     def _by_listing(self, allowance: float) -> tuple[float, float] | None:
+        if self._parts[0].cost > allowance / 4:
+            return None
         try:
             halves = Convolver(self._tolerance / 8, allowance).halves(self._parts[0].laws)
         except TooManyValues:

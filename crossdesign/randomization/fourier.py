@@ -87,7 +87,8 @@ class Sum:
 
         No factor is larger than 1, so a frequency is dropped as soon as its product is surely `negligible`.
         """
-        step, slabs, start = 2 * np.pi / period, [], 1
+        step, start = 2 * np.pi / period, 1
+        slabs: list[Floats] = []
         while start <= count and allowance > 0:
             # The first frequencies are the ones that count, and the ones that the envelopes do not spare.
             size = int(min(count + 1 - start, _SLAB if slabs else 256, max(256, 4 * allowance // self.cost)))
@@ -122,7 +123,7 @@ class Sum:
         u, sines = k / terms, turned.imag / (np.pi * k)
         base = 0.5 + (sign * self.mean - bar) / spectrum.period
         middle = base + sines @ (np.pi * u * (1 - u) / np.tan(np.pi * u) + u)
-        margin = max((0.5 + turned.real @ (1 - u)) / terms, 0)
+        margin = max(float(0.5 + turned.real @ (1 - u)) / terms, 0.0)
         # A flat window is far closer than those bounds. It counts half of any mass on the bar itself, and that
         # mass is what the function averages at high frequencies.
         bump = np.exp(-80 * (u - 0.5) ** 2)

@@ -20,6 +20,7 @@ from .tally import tally
 # Effects this many standard errors from the estimate stand for infinity.
 _FAR = 1e6
 _SEARCH_STEPS = 60
+_PART_COST = 10**6
 # Frequencies for an exact p-value in the first search, and in a second if the distribution is not smooth.
 _COARSE, _FINE = 256, 4096
 
@@ -56,7 +57,7 @@ class Inversion:
     def cost(self) -> float:
         """Roughly the multiplications for one interval."""
         if isinstance(self.source, ExactTest):
-            return self.source.cost * _SEARCH_STEPS
+            return (self.source.cost + _PART_COST * len(self.source.reference.parts)) * _SEARCH_STEPS
         return self.statistic.cost * self.source.size * (1 if self._is_linear else _SEARCH_STEPS)
 
     def limits(self, alpha: float) -> tuple[float, float]:
@@ -67,7 +68,7 @@ class Inversion:
         plain = regression.with_responses(regression.model.y)
         estimate, variance = plain.observed.estimates[0, 0, 0], plain.observed.covariance[0, 0, 0]
         left = plain.with_responses(regression.model.y - estimate * self._shift).residuals
-        error = float(np.sqrt(variance * np.mean(left**2))) or 1e-6 * (abs(estimate) or 1)
+        error = float(np.sqrt(variance * np.mean(left**2)))
         lower = -np.inf if self.alternative == "less" else self._limit(alpha, estimate, -error)
         upper = np.inf if self.alternative == "greater" else self._limit(alpha, estimate, error)
         return float(lower), float(upper)
@@ -84,12 +85,16 @@ class Inversion:
 
     def _limit(self, alpha: float, estimate: float, error: float) -> float:
         """One limit, searched for in standard errors from the estimate; `error` has the sign of its side."""
+        if not error:
+            # After a perfect fit, every other effect on one side has the same p-value.
+            far = np.copysign(1 + abs(estimate), error)
+            return far * np.inf if self._pvalue(estimate + far, far, _FINE) > alpha * (1 + 1e-10) else estimate
         pvalue = cache(lambda steps, frequencies=_FINE: self._pvalue(estimate + steps * error, error, frequencies))
         exact, tolerance = isinstance(self.source, ExactTest), 1e-6
         steps = _boundary(lambda steps: pvalue(steps, _COARSE), alpha, 2, 1, tolerance)
         if exact and not (np.isfinite(steps) and abs(pvalue(steps) - alpha) < 1e-4 * alpha):
-            tolerance = 1e-3
-            steps = _boundary(pvalue, alpha, *((steps, 0.01) if np.isfinite(steps) else (2, 1)), tolerance)
+            start, step, tolerance = (steps, 0.01, 1e-3) if np.isfinite(steps) else (2, 1, 1e-3)
+            steps = _boundary(pvalue, alpha, start, step, tolerance)
         limit = estimate + error * steps
         return self._nearest_tie(limit, 2 * tolerance * abs(error)) if self.statistic.ranked else limit
 

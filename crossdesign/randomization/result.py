@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 # A summary works out its interval only if that takes no more than about this many multiplications.
-_QUICK_INTERVAL = 2e10
+_QUICK_INTERVAL = 1e10
 _EXTREME = {"two-sided": "at least as far from zero", "greater": "at least as large", "less": "at least as small"}
 
 
@@ -217,7 +217,7 @@ class RandomizationResult(Summarised):
         values, weights = self._histogram.values, self._histogram.weights
         if not self._signed or self.alternative != "two-sided" or len(values) < 2:
             return []
-        mean = np.average(values, weights=weights)
+        mean = float(np.average(values, weights=weights))
         spread = np.sqrt(np.average((values - mean) ** 2, weights=weights))
         if abs(mean) <= spread * (0.25 + 4 / math.sqrt(self.draws or math.inf)):
             return []

@@ -39,7 +39,7 @@ class Histogram:
         width = 2.0 ** np.ceil(np.log2(max(np.ptp(values) / _BINS, 1e-12 * np.abs(values).max(), 1e-300)))
         bins = np.floor(values / width).astype(np.intp)
         bins -= bins.min()
-        totals = np.bincount(bins, weights)
+        totals = np.bincount(bins, weights).astype(float)
         filled = totals > 0
         return cls(np.bincount(bins, weights * values)[filled] / totals[filled], totals[filled])
 

@@ -10,6 +10,7 @@ from collections import defaultdict
 
 import numpy as np
 import scipy
+from joblib import Parallel, delayed
 from timing import PAPER, report
 
 import crossdesign as cd
@@ -28,11 +29,11 @@ def outcomes(design, seed):
 def errors(run):
     """Whether each procedure erred in one trial, by name and by whether theory makes it exact."""
     trial = outcomes(cd.CrossoverDesign.generate({"MWF": 7, "MF": 2}, weeks=10, seed=run), run)
-    sampled = {"method": "monte-carlo", "draws": 999, "seed": run}
+    sampled = {"method": "monte-carlo", "draws": 999, "seed": run, "engine": "patsy"}
     for statistic in ("estimate", "studentized", "ranks", "two-part"):
         yield f"Size, {statistic}", True, trial.permutation_test(PAPER, statistic=statistic, **sampled).pvalue <= ALPHA
     yield "Size, with carryover", True, trial.permutation_test(PAPER + " + carry(trt)", **sampled).pvalue <= ALPHA
-    if run % 2:
+    if run % 4 == 0:
         yield "Size, exact score", True, trial.permutation_test(PAPER, statistic="score").pvalue <= ALPHA
 
     frame = trial.to_frame()
@@ -55,8 +56,8 @@ def errors(run):
 
 def main(runs):
     tallies = defaultdict(list)
-    for run in range(runs):
-        for name, exact, erred in errors(run):
+    for found in Parallel(-1)(delayed(lambda run: list(errors(run)))(run) for run in range(runs)):
+        for name, exact, erred in found:
             tallies[name, exact].append(erred)
     for (name, exact), erred in tallies.items():
         low, high = np.array(scipy.stats.binom.interval(0.999, len(erred), ALPHA)) / len(erred)

@@ -29,9 +29,10 @@ class Coins(cd.Scheme):
 
 SMALL = {
     "dual": ({"patients": {"MWF": 1, "MF": 1}, "weeks": 2}, cd.DualWeeks()),
-    "dual, four weeks": ({"patients": {"MWF": 1}, "weeks": 4}, cd.DualWeeks()),
+    "dual, four weeks": ({"patients": {"MF": 1}, "weeks": 4}, cd.DualWeeks()),
     "dual, own weights": ({"patients": {"MWF": 1}, "weeks": 4}, cd.DualWeeks({"ABA": 3, "AAB": 1})),
-    "dual, odd weeks": ({"patients": {"MF": 2}, "weeks": 3}, cd.DualWeeks()),
+    "dual, odd weeks": ({"patients": {"MF": 2}, "weeks": 3}, cd.DualWeeks({"AB": 1})),
+    "dual, one spare week": ({"patients": {"MWF": 1}, "weeks": 3}, cd.DualWeeks()),
     "within": ({"patients": 1, "periods": 9}, cd.WithinPatient()),
     "within, two patients": ({"patients": 2, "periods": 5}, cd.WithinPatient()),
     "blocks": ({"patients": 2, "periods": 6}, cd.PermutedBlocks(2)),

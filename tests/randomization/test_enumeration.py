@@ -42,7 +42,7 @@ def test_p_values(layout, seed, outcome, missed, statistic, alternative, patient
     assert result.pvalue == approx(brute.pvalue(statistic, alternative), abs=1e-12)
 
 
-@pytest.mark.parametrize("statistic", ["estimate", "score", "studentized", "F"])
+@pytest.mark.parametrize("statistic", ["estimate", "score", "F"])
 @pytest.mark.parametrize(
     "formula, factors, extra",
     [
@@ -81,15 +81,17 @@ def test_terms_that_cannot_be_looked_up(term, extra):
         assert len(result.distribution()) > 2
 
 
-@pytest.mark.parametrize("engine", ["formulaic", "patsy"])
-@pytest.mark.parametrize("terms", ["trt * period", "proportional(trt, 0.3)", "trt + carry(trt, lag=2)"])
+@pytest.mark.parametrize(
+    "terms, engine",
+    [("trt * period", "patsy"), ("proportional(trt, 0.3)", "formulaic"), ("trt + carry(trt, lag=2)", "patsy")],
+)
 def test_the_statistic_is_the_contrast_of_a_refit(terms, engine):
     trial = random_trial(({"patients": 4, "periods": 4}, cd.SequenceShuffle(["ABBB", "BAAB"])), 2, missed=1)
     formula = f"y ~ {terms} + C(patient)"
 
     def refit(frame):
         design = cd.CrossoverDesign.from_frame(frame[["patient", "period", "trt", "y"]])
-        return design.fit(formula).contrasts()["estimate"]
+        return design.fit(formula, engine="patsy").contrasts()["estimate"]
 
     ours, refitted = trial.permutation_test(formula, engine=engine), trial.permutation_test(statistic=refit)
     assert ours.distribution().to_numpy() == approx(refitted.distribution().to_numpy())

@@ -84,6 +84,17 @@ def test_envelopes_bound_the_characteristic_function(keywords, scheme):
     assert (np.abs(law.transform(0.05, multiples)[0]) <= envelope + 1e-14).all() and envelope.min() < 0.5
 
 
+@pytest.mark.parametrize("formula", [WITHIN, PAPER])
+def test_late_recruits_have_their_own_spare_weeks(formula):
+    design = cd.CrossoverDesign.generate({"MF": 1}, 3, seed=1).add_patients({"MF": 1}, seed=2)
+    trial = with_y(design, np.random.default_rng(1).normal(size=12))
+    test, reference = by_parts(trial, formula), reference_of(trial)
+    brute = Brute(trial, ("patient", "daytype") if formula == PAPER else ("patient",))
+    assert len(reference.parts) == 2 and test.pvalue()[0] == approx(brute.pvalue("score"))
+    information = test.statistic.regression.moments(next(reference.batches(10_000))[0].T)[0]
+    assert information_is_constant(test.statistic.regression, reference) == (np.ptp(information) < 1e-12)
+
+
 @pytest.mark.parametrize("agreeing", [33, 45, 60])
 def test_the_sign_test(agreeing):
     design = cd.CrossoverDesign.generate(3, periods=40, scheme=cd.PermutedBlocks(2), seed=1)
@@ -136,6 +147,13 @@ def test_one_event_in_a_large_trial():
     trial = with_y(design, y)
     assert trial.permutation_test(PAPER).pvalue == approx(1, abs=1e-12)
     assert trial.permutation_test(PAPER, alternative="greater").pvalue == approx(0.5, abs=1e-12)
+
+
+def test_a_far_outlier_is_resolved():
+    design = cd.CrossoverDesign.generate({"MF": 6}, 8, seed=1)
+    trial = with_y(design, np.r_[500, np.random.default_rng(1).normal(size=95)])
+    exact, sampled = (trial.permutation_test(PAPER, method=method, seed=1) for method in ("exact", "monte-carlo"))
+    assert exact.numerical_error < 3e-4 and exact.pvalue == approx(sampled.pvalue, abs=4 * sampled.mc_se)
 
 
 def test_an_unresolved_p_value_is_its_error_bound():

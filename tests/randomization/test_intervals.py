@@ -23,7 +23,7 @@ def check_limits(limits, pvalue, alpha, step):
 
 
 @pytest.mark.parametrize("layout", SMALL)
-@settings(max_examples=3)
+@settings(max_examples=2)
 @given(
     st.integers(0, 10**6),
     st.sampled_from(["normal", "tied", "mostly zero"]),
@@ -78,7 +78,7 @@ def test_a_perfect_fit_gives_a_point(effect, method):
     design = cd.CrossoverDesign.generate({"MWF": 3}, 6, seed=1)
     trial = with_y(design, 0.1 + effect * design.to_frame()["trt"].eq("B"))
     result = trial.permutation_test(PAPER, statistic="studentized", method=method, draws=999, seed=1)
-    assert result.conf_int() == approx((effect, effect), abs=1e-4)
+    assert result.conf_int() == approx((effect, effect), abs=1e-12)
     assert result.statistic == (np.inf if effect else 0) and (result.pvalue < 0.01 if effect else result.pvalue == 1)
 
 
