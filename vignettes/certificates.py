@@ -50,7 +50,7 @@ pd.DataFrame({part: design.information("trt", outcome=clots, part=part).variance
 # ## The nine carryover models
 #
 # Each is a formula, for design and analysis alike. The table gives the mean variance of the pairwise contrasts for
-# two designs with three treatments, four periods and twelve patients. A blank means that the design cannot estimate
+# two designs with three treatments, four periods and twelve patients. NaN means that the design cannot estimate
 # them under that model.
 
 # %%
@@ -79,7 +79,7 @@ def mean_variance(candidate, terms):
 
 
 variances = {name: [mean_variance(own, terms) for terms in models.values()] for name, own in designs.items()}
-pd.DataFrame({"terms": models.values(), **variances}, index=list(models)).round(3).fillna("")
+pd.DataFrame({"terms": models.values(), **variances}, index=list(models)).round(3)
 
 # %% [markdown]
 # `criterion` also takes `"D"`, `"E"`, or your own contrasts with weights, such as `{"B - A": 2, "(B + C)/2 - A": 1}`.

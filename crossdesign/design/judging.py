@@ -131,7 +131,8 @@ class Judging(DesignCore):
         *Exhaustive search*, when that bound leaves few enough allocations.
 
         Every allocation of the visits competes, whether or not a scheme could draw it. The search for a better one
-        is light: `search` may improve on an "unproved" design.
+        is light: `search` may improve on an "unproved" design. Under ``trt * carry(trt)`` a contrast averages over
+        the carryovers that occur in this design, and the bound is for that same contrast.
 
         Examples
         --------

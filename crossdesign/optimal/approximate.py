@@ -130,9 +130,9 @@ def _relabellings(relaxation: Relaxation) -> list[list[Floats]]:
     unseen = np.eye(len(inverse)) - inverse @ flat
     importance = problem.criterion.contrasts.T @ problem.criterion.contrasts
     places = count ** np.arange(len(lookup.sources))[:, None]
-    levels = []
+    levels: list[list[Floats]] = []
     for later in range(1, count):
-        swaps = []
+        swaps: list[Floats] = []
         for earlier in range(later):
             order = np.arange(count)
             order[[earlier, later]] = later, earlier

@@ -40,7 +40,8 @@ def census(relaxation: Relaxation, witness: Witness, value: float) -> Census | N
     allowance = total * (1 + _MARGIN) - relaxation.reach(witness) / value
     probes = np.random.default_rng(0).standard_normal((*relaxation.sizes.shape, width, 2))
     probes /= np.sqrt(relaxation.sizes[:, :, None] * relaxation.sizes[:, None])[..., None]
-    marks, shortfall, steps, branches = np.zeros((1, 2)), np.zeros(1), [], 0
+    marks, shortfall, branches = np.zeros((1, 2)), np.zeros(1), 0
+    steps: list[tuple[Ints, Ints, Floats, Ints, Ints]] = []
     for kind, own in zip(relaxation.kinds, scores, strict=True):
         options = np.flatnonzero(own.max() - own <= allowance)
         if len(options) * (width + 1) * max(width + 1, len(kind.at)) > _MATRIX_CELLS:

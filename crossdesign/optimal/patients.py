@@ -38,11 +38,11 @@ def screened_values(problem: Problem, grams: Floats, sizes: Floats) -> Floats:
     A tiny ridge stands in for the generalized inverse. It can only lower a variance, and leaves a contrast that
     cannot be estimated enormous.
     """
-    covariance = 0.0
+    covariance = np.zeros((len(grams), *(len(problem.criterion.contrasts),) * 2))
     for number, (effects, size) in enumerate(zip(problem.effects, sizes, strict=True)):
         target = problem.criterion.contrasts @ effects
         covariance += target @ np.linalg.solve(grams[:, number, :-1, :-1] + 1e-11 * np.diag(size), target.T[None])
-    return problem.criterion.of_contrasts(np.asarray(covariance))
+    return problem.criterion.of_contrasts(covariance)
 
 
 @dataclass(frozen=True, eq=False)

@@ -118,7 +118,7 @@ class Relaxation:
                 weighted[1:] += coupling[at[1:], None] * columns[:-1]
                 weighted[:-1] += coupling[at[1:], None] * columns[1:]
             links[number] = np.add.reduceat(weighted * columns[:, -1:], chains.starts)
-            weighted *= np.repeat(counts, chains.lengths)[:, None]
+            weighted *= np.repeat(counts, chains.lengths).astype(float)[:, None]
             grams[number] = weighted.T @ columns
         return grams, links
 
