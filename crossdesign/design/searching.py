@@ -10,11 +10,13 @@ from ..arguments import check_seed
 from ..arrays import Label
 from ..correlation import Correlation
 from ..layout.planned import Patients, planned_trial
+from ..optimal.comparison import make_judge
 from ..optimal.criteria import CriterionLike
 from ..optimal.scenarios import Scenarios
 from ..optimal.search.dealing import searched_trial
 from ..optimal.search.finding import make_request
 from ..optimal.search.replanning import replanned_trial
+from ..optimal.tuning import WeightTuning, tune_weights
 from ..outcomes.base import Outcome
 from .core import DesignCore
 
@@ -192,3 +194,49 @@ class Searching(DesignCore):
         past = {"after_week": after_week, "after_period": after_period, "observed": observed, "withdrawn": withdrawn}
         trial = replanned_trial(self._trial, request, seed, **past)
         return self._make(trial, replace(self._provenance, scheme=None, seeds=(seed,) * len(self._provenance.seeds)))
+
+    def tune_weights(
+        self,
+        scenarios: Scenarios,
+        *,
+        randomness: float = 0.8,
+        aim: str = "worst",
+        criterion: CriterionLike = "A",
+        draws: int = 200,
+        seed: int = 0,
+        progress: bool | None = None,
+        engine: str = "formulaic",
+    ) -> WeightTuning:
+        """The dual-week weights that do best in some scenarios on these visits, while staying random enough.
+
+        Parameters
+        ----------
+        scenarios : mapping
+            Names, each mapped to a `Scenario` or a formula.
+        randomness : float
+            The floor, from 0 to 1: the entropy of the weekly patterns, as a share of that under uniform weights.
+        aim : {"worst", "average"}
+            Raise the lowest efficiency over the scenarios, or the mean one.
+        criterion, draws, seed, progress, engine
+            As in `compare_designs`, which also defines efficiency.
+
+        Returns
+        -------
+        WeightTuning
+            Its ``scheme`` is ready for `generate`, and its ``frontier`` and ``plot()`` show the other floors.
+
+        Notes
+        -----
+        As in the paper, a pattern's weight depends only on its length and its number of switches. Efficiency is
+        fitted as a quadratic in the shares of those classes, over allocations drawn with many weights, and the fit
+        is maximized under the floor. Every figure that is reported then comes from fresh draws.
+
+        Examples
+        --------
+        >>> design = cd.CrossoverDesign.generate({"MWF": 3}, weeks=4, seed=1)
+        >>> tuning = design.tune_weights({"serial": cd.Scenario(corr=cd.AR1(0.5))}, randomness=0.5, draws=20)
+        >>> max(tuning.scheme.weights, key=tuning.scheme.weights.get)
+        'ABA'
+        """
+        judge = make_judge(scenarios, criterion, draws, 1, seed, progress, engine)
+        return tune_weights(self._trial, judge, randomness, aim)

@@ -17,8 +17,9 @@ from .tables import INESTIMABLE, TIE, Blocks, Goal, Rules
 _STAGES = ((0.08, 10), (0.04, 40), (0.02, 50), (0.01, 15), (0.001, 5))
 _ROUND = sum(steps for _, steps in _STAGES)
 _MOST_CHOICES = 20_000
-_STEPS_PER_CHOICE = 4_000
-_MOST_STEPS = 700_000
+# At effort 1: steps for each choice and each other treatment, within limits; but never fewer than four rounds.
+_STEPS_PER_CHOICE = 900
+_FEWEST_STEPS, _MOST_STEPS = 100_000, 700_000
 # The rounds that must end on the best loss before it is believed.
 _AGREEING = 6
 # Between these many steps the progress bar moves, Ctrl-C is heard, and fresh sums clear the rounding errors.
@@ -27,8 +28,9 @@ _STRETCH = 100_000
 
 def round_scales(rules: Rules, effort: float) -> list[int]:
     """What each round's stages are multiplied by. More effort only adds rounds, so it never does worse."""
-    choices = min(max(len(rules.movable), 1) * (rules.most.shape[1] - 1), _MOST_CHOICES)
-    budget = effort * max(min(_STEPS_PER_CHOICE * choices, _MOST_STEPS), 4 * _ROUND * choices)
+    others = rules.most.shape[1] - 1
+    choices = min(max(len(rules.movable), 1) * others, _MOST_CHOICES)
+    budget = effort * max(min(_STEPS_PER_CHOICE * choices * others, _MOST_STEPS), _FEWEST_STEPS, 4 * _ROUND * choices)
     scales: list[int] = []
     for multiple in _doubling():
         budget -= multiple * choices * _ROUND

@@ -73,7 +73,7 @@ def check_effort(effort: Any) -> float:
 
 @dataclass(frozen=True, eq=False)
 class Found:
-    """An allocation, with its problems and the best value found for each of them alone, unconstrained or not."""
+    """An allocation, with its problems and the best value found for each of them alone."""
 
     request: Request
     problems: list[Problem]
@@ -135,6 +135,16 @@ def find(
         if several:
             best = _best_for_all(problems, units, request, rules, start, partial(run, stream=stream.child("together")))
     return Found(request, problems, best, units)
+
+
+def best_value(problem: Problem, effort: float, stream: Stream, progress: bool | None) -> float:
+    """The least criterion found for any allocation of a problem's visits; infinite if none is estimable."""
+    problem, everywhere = problem.without_sequence(), np.ones(len(problem.trial), dtype=bool)
+    rules = make_rules(problem.trial, Constraints(), ~everywhere, everywhere)
+    start, bound = first_allocation(problem.trial, rules, stream.child("start")), cache(partial(lower_bound, problem))
+    with progress_bar(planned_steps(rules, effort), "Searching", progress) as bar:
+        best, _ = cool(*pack([problem]), rules, start, effort=effort, stream=stream, bound=bound, bar=bar)
+    return problem.value(best)
 
 
 def _best_for_all(
