@@ -1,4 +1,5 @@
 from collections import Counter
+from itertools import permutations, product
 
 import numpy as np
 import pandas as pd
@@ -134,3 +135,14 @@ def test_bad_requests(trial):
     ]:
         with pytest.raises(cd.DesignError, match=message):
             design.add_patients(patients, **options)
+
+
+def test_an_exact_test_afterwards_redraws_each_batch():
+    design = cd.CrossoverDesign.from_sequences(["AB", "BA"], repeats=2).randomize(seed=1).add_patients(4, seed=2)
+    trial = design.simulate(cd.NormalOutcome({"A": 0, "B": 1}, 1), seed=1)
+    frame = trial.to_frame()
+    change, observed = np.diff(frame["y"].to_numpy().reshape(8, 2)).ravel(), frame["trt_code"].to_numpy()[1::2]
+    deals = set(permutations([1, 1, -1, -1]))
+    scores = np.array([change @ (first + second) for first, second in product(deals, deals)])
+    result = trial.permutation_test("y ~ trt + C(period) + C(patient)", method="exact")
+    assert result.pvalue == pytest.approx(np.mean(abs(scores) >= abs(change @ observed) - 1e-9))

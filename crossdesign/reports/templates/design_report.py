@@ -116,7 +116,10 @@ if difference is not None:
     sequences = visits.groupby("patient", observed=True)["trt"].agg(tuple).value_counts()
     if weekly:
         with attempt("calculation of length"):
-            scheme = design.scheme or cd.DualWeeks()
+            scheme = design.scheme
+            if isinstance(scheme, cd.SequenceShuffle | None):
+                scheme = cd.DualWeeks()
+                show("This design does not extend to other lengths, so those below are for dual weeks.")
             plan = cd.trial_length(difference, sigma, schedules, scheme=scheme, **assumed)
             show(f"For {power:.0%} power these patients need {counted(plan.weeks, 'week')}; the trial has {length}.")
             show(plan, plan.plot())
