@@ -106,7 +106,8 @@ class RandomizationResult(Summarised):
         -----
         An effect δ is tested by taking δ from every response on the later treatment and running the same test
         on the same allocations. Coverage is exact if the treatment shifts every response by the same amount, and
-        has no other effect.
+        has no other effect. For an exact test of too many allocations to list, the limits come from a search; with
+        coarse data, or a far outlier, they are good to about a hundredth of a standard error.
 
         Examples
         --------

@@ -60,30 +60,23 @@ def test_formulas(formula, factors, extra, statistic):
     assert (result.statistic, result.pvalue) == approx((brute.values(statistic)[0], brute.pvalue(statistic)))
 
 
-@pytest.mark.parametrize(
-    "term, extra",
-    [
-        ("I(trt_code.cumsum())", lambda frame, codes: np.cumsum(2.0 * codes - 1)[:, None]),
-        (
-            "sequence + sequence:period",
-            lambda f, c: np.hstack([sequences(f, c), sequences(f, c) * f[["period"]].values]),
-        ),
-    ],
-)
-def test_terms_that_cannot_be_looked_up(term, extra):
+def test_a_term_that_cannot_be_looked_up():
+    def trends(frame, codes):
+        return np.hstack([sequences(frame, codes), sequences(frame, codes) * frame[["period"]].to_numpy()])
+
     trial = random_trial(({"patients": 4, "periods": 4}, cd.SequenceShuffle(["ABBA", "BAAB"])), 3)
-    formula = f"y ~ trt + {term}"
-    result = trial.permutation_test(formula, statistic="studentized")
-    assert result.statistic == approx(trial.fit(formula).contrasts()["statistic"].iloc[0])
-    if "sequence" in term:
-        assert result.pvalue == approx(Brute(trial, (), extra).pvalue("studentized"))
-    else:
-        assert len(result.distribution()) > 2
+    brute, result = Brute(trial, (), trends), trial.permutation_test("y ~ trt + sequence * period", statistic="F")
+    assert (result.statistic, result.pvalue) == approx((brute.values("F")[0], brute.pvalue("F")))
 
 
 @pytest.mark.parametrize(
     "terms, engine",
-    [("trt * period", "patsy"), ("proportional(trt, 0.3)", "formulaic"), ("trt + carry(trt, lag=2)", "patsy")],
+    [
+        ("trt * period", "patsy"),
+        ("proportional(trt, 0.3)", "formulaic"),
+        ("trt + carry(trt, lag=2)", "patsy"),
+        ("trt + I(trt_code.cumsum())", "patsy"),
+    ],
 )
 def test_the_statistic_is_the_contrast_of_a_refit(terms, engine):
     trial = random_trial(({"patients": 4, "periods": 4}, cd.SequenceShuffle(["ABBB", "BAAB"])), 2, missed=1)
