@@ -34,8 +34,10 @@ def best_witness(relaxation: Relaxation, *, enough: float = np.inf) -> tuple[Wit
         for state in np.linspace(0, lookup.table.shape[1] - 1, lookup.treatments).round().astype(np.intp):
             constant = relaxation.moments([np.full(len(kind.at), state) for kind in relaxation.kinds])
             atoms.append(_symmetrized(constant, relabellings))
-    shares, stage = np.full(len(atoms), 1 / len(atoms)), 0
-    for _ in range(int(np.clip(_WORK // relaxation.work, 4, _MOST_ROUNDS))):
+    rounds = int(np.clip(_WORK // relaxation.work, 3, _MOST_ROUNDS))
+    # With few rounds to spend, none can go on the coarse ridges.
+    shares, stage = np.full(len(atoms), 1 / len(atoms)), 0 if rounds > 2 * len(_RIDGES) else 2
+    for _ in range(rounds):
         stack = Moments(np.array([atom.grams for atom in atoms]), np.array([atom.links for atom in atoms]))
         shares = _best_shares(partial(_objective, relaxation, stack, _RIDGES[stage]), shares)
         value, witness = relaxation.solve(_mixture(stack, shares), _RIDGES[stage])

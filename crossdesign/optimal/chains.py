@@ -56,7 +56,7 @@ class Chains:
         ``diagonal * left * right`` at each row, and ``2 * coupling * left * right`` between the row before and it.
         Arrays of Python integers give an exact answer.
         """
-        scores = np.sum(left * right * diagonal[:, None], axis=2)
+        scores = (left * right @ diagonal[:, :, None])[..., 0]
         coupled = bool((coupling != 0).any())
         if not coupled and len(self.problem.lookup.sources) == 1:
             return np.add.reduceat(scores.max(axis=1), self.starts), scores.argmax(axis=1)
@@ -67,8 +67,8 @@ class Chains:
         for rows in steps:
             totals = scores[rows - 1, :, None] + (left[rows - 1] @ onward[rows] if coupled else 0)
             totals = np.where(allowed[table[rows]], totals, -np.inf)
-            came_from[rows] = totals.argmax(axis=1)
-            scores[rows] += totals.max(axis=1)
+            came_from[rows] = chosen = totals.argmax(axis=1)
+            scores[rows] += np.take_along_axis(totals, chosen[:, None], axis=1)[:, 0]
         states = scores.argmax(axis=1)
         for rows in reversed(steps):
             states[rows - 1] = came_from[rows, states[rows]]

@@ -61,7 +61,7 @@ def census(relaxation: Relaxation, witness: Witness, value: float) -> Census | N
             branches += fits.sum() + 500
             if branches > _BRANCHES:
                 return None
-            parent = np.repeat(np.arange(len(fits)), fits)
+            parent: Ints = np.repeat(np.arange(len(fits)), fits)
             choice = np.arange(len(parent)) - np.repeat(np.cumsum(fits) - fits, fits)
             kept = _distinct(marks[parent] + own_marks[choice]) if steps else in_order[choice]
             parent, choice = parent[kept], choice[kept]
@@ -70,11 +70,12 @@ def census(relaxation: Relaxation, witness: Witness, value: float) -> Census | N
     if not 0 < len(marks) * len(problem.parts) * width**2 * (width + len(steps)) <= _ARITHMETIC:
         return None
     values = []
+    nodes: Ints
     for nodes in np.array_split(np.arange(len(marks)), 1 + len(marks) * width**2 // 500_000):
-        information = 0.0
+        information = np.zeros((len(nodes), len(problem.parts), width + 1, width + 1))
         for parent, choice, grams, _, _ in reversed(steps):
             information, nodes = information + grams[choice[nodes]], parent[nodes]
-        values.append(screened_values(problem, np.asarray(information), relaxation.sizes))
+        values.append(screened_values(problem, information, relaxation.sizes))
     screened = np.concatenate(values)
 
     def allocations(nodes: Ints) -> Ints:

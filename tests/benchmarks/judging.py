@@ -45,7 +45,7 @@ def main():
         for method in ("information", "certificate"):
             call = eval(f"lambda design: design.{method}({arguments})", {"cd": cd})
             what = ", ".join(filter(None, [method, name, model]))
-            full, part = (seconds(lambda: call(own[name]), repeats=1) for own in (large, quarter))  # noqa: B023
+            full, part = (seconds(lambda: call(own[name]), repeats=3) for own in (large, quarter))  # noqa: B023
             report(what, f"{full:.2f} s", "under 2 s", full < 2)
             report("  time for 4 times the visits", f"{full / part:.1f} times", "under 6", full < 6 * part)
     calls = "".join(

@@ -122,14 +122,14 @@ def test_a_spoilt_design_is_told_where_and_what_it_costs():
     assert "Balance by patient fails for patient 1" in " ".join(certificate.summary().as_text().split())
 
 
-def test_a_loss_too_small_for_floating_point_is_still_found():
-    design = Design.generate({"MWF": 300}, 100, seed=1)
+def test_a_loss_below_the_tolerance_is_still_found():
+    design = Design.generate({"MWF": 600}, 100, seed=1)
     frame = design.to_frame()[["patient", "week", "day", "trt"]].copy()
     own = frame[frame["patient"] == 1]
     swap = [own.query("day == 'Mon' and trt == 'A'").index[0], own.query("day == 'Wed' and trt == 'B'").index[0]]
     frame.loc[swap, "trt"] = ["B", "A"]
     certificate = Design.from_frame(frame).certificate()
-    assert certificate.status == "suboptimal" and 1 - 1e-8 < certificate.efficiency_bound < 1
+    assert certificate.status == "suboptimal" and 1 - 1e-9 < certificate.efficiency_bound < 1
     assert "100" not in certificate.summary().facts["Efficiency"]
 
 
