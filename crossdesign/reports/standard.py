@@ -61,7 +61,9 @@ def trial_report(
 
     Examples
     --------
-    >>> cd.trial_report(cd.datasets.simulated_haemodialysis(), "report.html", title="A simulated trial")
+    >>> design = cd.CrossoverDesign.from_sequences(["AB", "BA"], repeats=4).randomize(seed=1)
+    >>> trial = design.simulate(cd.NormalOutcome({"A": 20, "B": 25}, sigma=4), seed=1)
+    >>> cd.trial_report(trial, "report.html", title="A simulated trial")
     """
     require_extra()
     check_output(output)
@@ -112,8 +114,8 @@ def design_report(
 
     Examples
     --------
-    >>> design = cd.CrossoverDesign.generate({"MWF": 4, "MF": 2}, weeks=10)
-    >>> cd.design_report(design, "protocol.html", difference=10, sigma=22)
+    >>> design = cd.CrossoverDesign.from_sequences(["AB", "BA"], repeats=12).randomize()
+    >>> cd.design_report(design, "protocol.html", difference=5, sigma=6)
     """
     require_extra()
     check_output(output)

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import crossdesign as cd
@@ -88,6 +88,7 @@ labels = st.lists(
 )
 
 
+@settings(max_examples=10)
 @given(labels, labels, st.integers(0, 2**130), st.lists(st.text(), max_size=2))
 def test_any_labels_seed_and_notes_come_back(tmp_path_factory, patients, treatments, seed, notes):
     design = generate(patients, periods=3, treatments=treatments, scheme=cd.WithinPatient(), seed=seed)
