@@ -53,14 +53,15 @@ class Planning(DesignCore):
         alternative : {"two-sided", "greater", "less"}
             Its direction, for later treatment minus earlier.
         contrast : str, optional
-            Such as ``"C - A"`` or ``"(B + C)/2 - A"``. By default, the pair with the least power among those that
-            differ. Nothing is adjusted for multiplicity: divide `alpha` for that.
+            Such as ``"C - A"`` or ``"(B + C)/2 - A"``, whose true value is then `difference`. By default, the pair
+            with the least power among those that differ. Nothing is adjusted for multiplicity: divide `alpha`.
         corr : AR1, Exchangeable or Unstructured, optional
             The correlation of the errors, which the analysis is taken to know. `sigma` is their marginal SD.
         variance_ratio : float, optional
             With ``(1|patient)``, the variance between patients over sigma squared.
         outcome : NormalOutcome, BinaryOutcome, GammaOutcome, CountOutcome or TwoPartOutcome, optional
-            In place of `difference` and `sigma`. Its expected losses are counted. Unless it is normal the power is
+            In place of `difference` and `sigma`. Its losses are counted, approximately. The analysis is taken to
+            know and use its correlation, which plain least squares does not. Unless it is normal the power is
             a large-sample one, on the link scale and given the patient: check it with `simulate_power`.
         part : {"overall", "occurrence", "size"}, optional
             What is tested of a two-part outcome. The default is the overall mean.

@@ -22,8 +22,10 @@ from ..optimal.problem import Problem, design_problem
 from ..outcomes.base import Outcome, check_outcome, check_share
 from ..outcomes.families import NormalOutcome
 from ..outcomes.truth import treatment_effects
-from ..outcomes.visits import chance_in_trial, visit_models
+from ..outcomes.two_part import TwoPartOutcome
+from ..outcomes.visits import visit_models
 from .goals import Goal
+from .losses import expected_df_lost, spread_and_imbalance
 from .precision import Precision
 
 _SCALES = {"identity": "Difference", "logit": "Log odds ratio", "log": "Log ratio of means"}
@@ -85,6 +87,11 @@ class Assumptions:
         means, patient_sd = dict.fromkeys(treatments, 0.0), self.sigma * (self.variance_ratio or 0) ** 0.5
         return NormalOutcome(means, self.sigma, patient_sd=patient_sd, missed=self.missed, dropout=self.dropout)
 
+    def correlations(self) -> list[Correlation]:
+        """Every correlation that is given: by itself, by the outcome, or by one of its parts."""
+        parts = (self.outcome.occurrence, self.outcome.size) if isinstance(self.outcome, TwoPartOutcome) else ()
+        return [source.corr for source in (self, self.outcome, *parts) if source and source.corr]
+
     def problem(self, trial: Trial) -> Problem:
         """The design problem on an allocated trial."""
         criterion = "A" if self.contrast is None else {self.contrast: 1}
@@ -113,26 +120,15 @@ class Assumptions:
                 and np.allclose(variances, variances[0], 1e-10, 0)
             ):
                 break
-        return Precision(labels, differences, np.array(variances), *self._after_losses(problem))
-
-    def _after_losses(self, problem: Problem) -> tuple[float, float]:
-        """The df that are expected, and the coefficient of variation of the visits that will count."""
-        model, (df, fits_patients) = problem.model, _degrees_of_freedom(problem)
-        outcome = self.response(model.trial.treatments)
+        df, fits_patients = _degrees_of_freedom(problem)
+        precision = Precision(labels, differences, np.array(variances), df, *np.zeros((2, len(rows))))
+        outcome = self.response(trial.treatments)
         if outcome is None or not (outcome.missed or outcome.dropout):
-            return df, 0
-        stays, missed = chance_in_trial(outcome, model.trial)[model.rows], outcome.missed
-        planned = expected = variance = 0.0
-        for own in problem.patient_rows:
-            # Given the last visit the number measured is binomial. Fitting the patient takes one, if there is one.
-            last, visits = -np.diff(stays[own], append=0), np.arange(1, len(own) + 1)
-            excess, never = visits * (1 - missed) - fits_patients, fits_patients * missed**visits
-            mean = last @ (excess + never)
-            variance += last @ (visits * missed * (1 - missed) + excess**2 - never) - mean**2
-            planned, expected = planned + len(own) - fits_patients, expected + mean
-        spread = max(variance, 0) ** 0.5 / expected if expected > 0 else 0
-        between = bool(model.formula.random or outcome.patient_sd) and not (fits_patients or model.absorbed)
-        return df if between else df - planned + expected, spread
+            return precision
+        if fits_patients or not _has_random_patients(problem):
+            df -= expected_df_lost(problem, outcome, fits_patients=fits_patients)
+        spread, imbalance = spread_and_imbalance(problem, outcome, rows)
+        return replace(precision, df=df, spread=spread, imbalance=imbalance)
 
     def warn_of_omissions(self, trial: Trial) -> None:
         """Warn of effects that the outcome has and the formula lacks: no formula for power allows for them."""
@@ -155,6 +151,15 @@ class Assumptions:
                     CrossdesignWarning,
                     stacklevel=3,
                 )
+        # Other outcomes are analysed by a GEE, which allows for patients with no term for them.
+        has_patients = formula.random or "patient" in used
+        if isinstance(self.outcome, NormalOutcome) and self.outcome.patient_sd and not has_patients:
+            warnings.warn(
+                f"The outcome has patient_sd, but {self.formula!r} has no patient term. This is the power with "
+                "(1|patient) added; least squares without it can have far less. Add (1|patient) or C(patient).",
+                CrossdesignWarning,
+                stacklevel=3,
+            )
 
     def facts(self, precision: Precision, goal: Goal, trial: Trial) -> dict[str, Any]:
         """The head of a summary."""
@@ -177,23 +182,26 @@ class Assumptions:
     def notes(self) -> list[str]:
         """Footnotes on what is approximate."""
         notes = []
-        correlated = self.corr or getattr(self.outcome, "corr", None)
-        if correlated or parse_formula(self.formula).random:
+        if self.correlations() or parse_formula(self.formula).random:
             notes.append("The analysis is taken to know the correlation between visits, and to use it.")
         if any(source and (source.missed or source.dropout) for source in (self, self.outcome)):
-            notes.append("Power allows for the mean and variance of the visits lost, and so is approximate.")
-        if self.outcome is not None and getattr(self.outcome, "link", "") != "identity":
+            notes.append("Power with lost visits is approximate: check a small trial with simulate_power().")
+        if self.outcome is not None and not isinstance(self.outcome, NormalOutcome):
             notes.append(
-                "This is the large-sample power of a Wald test that knows the distribution. A GEE with few patients "
-                "has less: check it with simulate_power()."
+                "This is the large-sample power of a Wald test that knows the distribution. A GEE or conditional "
+                "fit with few patients or periods has less: check it with simulate_power()."
             )
         return notes
+
+
+def _has_random_patients(problem: Problem) -> bool:
+    return bool(problem.model.formula.random) or any(0 < part.patient_precision < np.inf for part in problem.parts)
 
 
 def _degrees_of_freedom(problem: Problem) -> tuple[float, bool]:
     """The df with no visit lost, and whether comparisons are within patients."""
     model = problem.model
-    if not (model.formula.random or any(0 < part.patient_precision < np.inf for part in problem.parts)):
+    if not _has_random_patients(problem):
         return model.df_resid, model.absorbed is not None
     within = demean(problem.columns(), model.groups)
     rank = int(np.linalg.matrix_rank(within.T @ within, rtol=1e-10, hermitian=True))

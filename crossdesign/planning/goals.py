@@ -11,6 +11,9 @@ from ..arguments import check_choice, check_number, check_positive, check_probab
 from ..errors import DesignError
 from .distributions import chance_between, critical_value
 
+# A ratio above this is taken to be a percentage.
+_LARGEST_RATIO = 20
+
 
 @dataclass(frozen=True)
 class Goal(ABC):
@@ -147,7 +150,10 @@ def equivalence(
     if check_positive("cv", cv) >= 5:
         raise DesignError(f"cv is a fraction, and {cv:g} would be {100 * cv:g}%. For {cv:g}%, give {cv / 100:g}.")
     goal = Equivalence(float(alpha), True, *_limits((0.8, 1.25) if limits is None else limits, logged=True), True)
-    return goal, math.log(check_positive("ratio", ratio)), math.sqrt(math.log1p(cv**2))
+    difference = math.log(check_positive("ratio", ratio))
+    if ratio > _LARGEST_RATIO:
+        raise DesignError(f"ratio is not a percentage: for {ratio:g}%, give {ratio / 100:g}.")
+    return goal, difference, math.sqrt(math.log1p(cv**2))
 
 
 def _limits(limits: Any, *, logged: bool) -> tuple[float, float]:
@@ -163,6 +169,7 @@ def _limits(limits: Any, *, logged: bool) -> tuple[float, float]:
     high = math.inf if upper in (None, math.inf) else scaled("The upper limit", upper)
     if low >= high or (math.isinf(low) and math.isinf(high)):
         raise DesignError(f"limits must be in increasing order, and at least one must be given; not {limits!r}.")
-    if logged and low > math.log(10):
-        raise DesignError(f"limits are ratios, not percentages: for {lower:g}%, give {lower / 100:g}.")
+    for value, limit in ((lower, low), (upper, high)):
+        if logged and math.log(_LARGEST_RATIO) < limit < math.inf:
+            raise DesignError(f"limits are ratios, not percentages: for {value:g}%, give {value / 100:g}.")
     return low, high

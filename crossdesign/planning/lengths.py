@@ -18,6 +18,7 @@ from ..errors import DesignError
 from ..layout.limits import MAX_VISITS, MAX_WEEKS
 from ..layout.planned import planned_trial
 from ..layout.trial import Trial
+from ..outcomes.two_part import TwoPartOutcome
 from ..schemes import Scheme, Stream
 from .assumptions import Assumptions
 from .goals import Goal
@@ -74,13 +75,10 @@ class Lengths:
     def most_weeks(self) -> int:
         most = min(MAX_WEEKS, max(MAX_VISITS // 10 // len(self.week), 4 * len(self.treatments)))
         outcome = self.assumptions.response(self.treatments)
-        if outcome is None:
+        # The size part of a two-part outcome loses the visits at which nothing occurs.
+        if outcome is None or not (outcome.missed or outcome.dropout or isinstance(outcome, TwoPartOutcome)):
             return most
-        parts = [getattr(outcome, name, outcome) for name in ("occurrence", "size")]
-        if not (outcome.missed or outcome.dropout or parts[0] is not outcome):
-            return most
-        correlations = [self.assumptions.corr, outcome.corr, *(part.corr for part in parts)]
-        serial = any(corr and not isinstance(corr, Exchangeable) for corr in correlations)
+        serial = any(not isinstance(corr, Exchangeable) for corr in self.assumptions.correlations())
         visits = _MOST_WITH_SERIAL_LOSSES if serial else _MOST_VISITS_WITH_LOSSES
         return min(most, visits // int(self.week.period.max()))
 

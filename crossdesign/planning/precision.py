@@ -16,27 +16,32 @@ _DEGREE, _NARROW = 12, 1.5
 class Precision:
     """Some contrasts' true values, and their variances under each of some allocations (allocations x contrasts).
 
-    Where visits may be lost these are for the expected information, and `spread` is its coefficient of variation.
+    Where visits may be lost these are for the expected information. Each contrast's own information then has the
+    coefficient of variation `spread`, and falls short on average by the share `imbalance`.
     """
 
     labels: tuple[str, ...]
     differences: Floats
     variances: Floats
     df: float
-    spread: float
+    spread: Floats
+    imbalance: Floats
 
     def resized(self, factor: float, df: float, *, by_patients: bool) -> Precision:
         """With `factor` times the information. More patients also even out the losses."""
-        spread = self.spread / factor**0.5 if by_patients else self.spread
-        return replace(self, variances=self.variances / factor, df=df, spread=spread)
+        resized = replace(self, variances=self.variances / factor, df=df)
+        if not by_patients:
+            return resized
+        return replace(resized, spread=self.spread / factor**0.5, imbalance=self.imbalance / factor)
 
     def powers(self, goal: Goal) -> Floats:
         """Each contrast's power, averaged over the allocations. With no df there is no test."""
         powers = np.zeros(len(self.labels))
         # Two equally likely amounts of information have its mean and SD. Bad luck costs more than good luck gives.
-        luck = np.log1p(min(self.spread, 0.9) * np.array([[-1], [1]]))
+        luck = np.log1p((np.outer(self.spread, [-1, 1]) - self.imbalance[:, None]).clip(min=-0.9))
         for k, difference in enumerate(self.differences if self.df >= 1 or not goal.exact else ()):
-            powers[k] = _mean_power(goal, difference, (np.log(self.variances[:, k]) - luck).ravel(), self.df)
+            log_variances = np.log(self.variances[:, k, None]) - luck[k]
+            powers[k] = _mean_power(goal, difference, log_variances.ravel(), self.df)
         return powers
 
     def power(self, goal: Goal) -> float:

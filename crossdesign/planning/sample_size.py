@@ -133,6 +133,7 @@ def equivalence_sample_size(
     dropout: float = 0,
     difference: float | None = None,
     sigma: float | None = None,
+    treatments: Sequence[Label] | None = None,
     formula: str | None = None,
     contrast: str | None = None,
     corr: Correlation | None = None,
@@ -143,7 +144,7 @@ def equivalence_sample_size(
 
     Parameters
     ----------
-    sequences, power, dropout
+    sequences, power, dropout, treatments
         As in `sample_size`.
     ratio, cv, limits, alpha, difference, sigma, formula, contrast, corr, variance_ratio, engine
         As in `CrossoverDesign.equivalence_power`.
@@ -163,7 +164,7 @@ def equivalence_sample_size(
     formula = default_formula(False) if formula is None else formula
     assumptions = Assumptions(formula, difference, sigma, contrast, corr, variance_ratio, engine=engine)
     shown = {"Ratio": ratio, "Within-patient CV": cv, "Difference": None, "Within-patient SD": None}
-    return _size(sequences, None, assumptions, goal, power, dropout, shown if goal.logged else {})
+    return _size(sequences, treatments, assumptions, goal, power, dropout, shown if goal.logged else {})
 
 
 def _size(

@@ -3,19 +3,20 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from ..arguments import counted
+from ..arguments import check_count, counted
 from ..arrays import Label
 from ..correlation import Correlation
 from ..display.power_plot import plot_power
 from ..display.summary import Summarised, Summary
 from ..display.table import Table
+from ..errors import DesignError
 from ..formula.parse import default_formula
 from ..layout.labels import check_treatments
 from ..outcomes.base import Outcome, check_outcome
@@ -61,7 +62,7 @@ class TrialLength(Summarised):
     _lengths: Lengths
     _summary: Summary
 
-    def curve(self, weeks: Sequence[int] | None = None) -> pd.DataFrame:
+    def curve(self, weeks: int | Iterable[int] | None = None) -> pd.DataFrame:
         """The visits, residual df and power at other lengths, by default up to half as long again.
 
         Examples
@@ -70,9 +71,12 @@ class TrialLength(Summarised):
         {9: 0.772, 10: 0.815}
         """
         if weeks is not None:
-            for length in weeks:
-                self._lengths.precision(length)
-            return self._lengths.table(weeks)
+            lengths = [check_count("weeks", length) for length in (weeks if isinstance(weeks, Iterable) else [weeks])]
+            if max(lengths, default=0) > (most := max(self._lengths.most_weeks, self.weeks)):
+                raise DesignError(f"Under these assumptions power is worked out for at most {most:,} weeks.")
+            for length in lengths:
+                self._lengths.precision(length)  # Raises for a length that the table would leave out.
+            return self._lengths.table(lengths)
         sets = len(self._lengths.treatments)
         longest = min(max(self.weeks * 3 // 2, self.weeks + 2 * sets), max(self._lengths.most_weeks, self.weeks))
         step = 1 if longest <= 2 * _CURVE_POINTS else sets * math.ceil(longest / (sets * _CURVE_POINTS))
@@ -154,9 +158,9 @@ def trial_length(
     With correlation, carryover or unequal weights, the information depends on the allocation that will be drawn.
     Power is then averaged over a fixed sample of the scheme's draws, which is good to about 0.002.
 
-    Lost visits enter through the information and df that are expected, and the variance of the number lost. That
-    leaves out the imbalance they cause between day types, so with few patients the power is slightly high. With
-    losses, a patient can have at most 1,500 visits, or 400 if the errors are also serially correlated.
+    Lost visits enter through the information and df that are expected, with second-order corrections for the
+    variance of the information and for the imbalance that losses cause. Check a trial with few df by simulation.
+    With losses, a patient can have at most 1,500 visits, or 400 if the errors are also serially correlated.
 
     Examples
     --------

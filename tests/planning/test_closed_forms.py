@@ -80,6 +80,39 @@ def test_length_with_losses_agrees_with_simulation():
     assert plan.power == approx(study.table["power"].iloc[0], abs=0.02)
 
 
+def test_power_allows_for_the_imbalance_that_losses_cause():
+    """The expected information alone gives 0.66."""
+    design = Design.from_sequences(["ABC", "BCA", "CAB"], repeats=4)
+    outcome = cd.NormalOutcome({"A": 0, "B": 14, "C": 28}, 10, missed=0.2, dropout=0.2)
+    study = design.simulate_power(outcome, runs=10_000, contrast="B - A", null=False, seed=1)
+    assert design.power(outcome=outcome, contrast="B - A") == approx(study.table["power"].iloc[0], abs=0.02)
+
+
+def test_a_curve_takes_any_lengths_within_reach():
+    plan = cd.trial_length(20, 22, PATIENTS)
+    assert plan.curve(iter([6, 4])).index.tolist() == [4, 6] and plan.curve(5).index.tolist() == [5]
+    with pytest.raises(cd.DesignError, match="at most 2,600 weeks"):
+        plan.curve([5000])
+
+
+def test_patient_effects_that_the_formula_omits_are_warned_of():
+    outcome = cd.NormalOutcome({"A": 0, "B": 1}, 1, patient_sd=2)
+    with pytest.warns(cd.CrossdesignWarning, match="no patient term"):
+        power = AB_BA.power(formula="trt", outcome=outcome)
+    assert power == approx(AB_BA.power(formula="trt + (1|patient)", outcome=outcome))
+
+
+def test_a_summary_says_that_a_parts_correlation_is_taken_as_known():
+    size = cd.GammaOutcome({"A": 1, "B": 2}, 2, corr=cd.AR1(0.5))
+    outcome = cd.TwoPartOutcome(cd.BinaryOutcome({"A": 0.4, "B": 0.6}), size)
+    assert "know the correlation" in cd.sample_size(["AB", "BA"], outcome=outcome).summary().notes[0]
+
+
+def test_equivalence_takes_a_reference():
+    size = cd.equivalence_sample_size(["NS", "SN"], 0.95, 0.3, treatments=["S", "N"])
+    assert (size.patients, size.summary().facts["Contrast"]) == (40, "N - S")
+
+
 def test_power_for_other_outcomes():
     design, chances = Design.generate({"MWF": 7, "MF": 2}, 10, seed=1), {"A": 0.5, "B": 0.65}
     binary, gamma = cd.BinaryOutcome(chances), cd.GammaOutcome({"A": 15, "B": 19}, 2)
@@ -197,6 +230,8 @@ def test_plot_shows_the_curve_and_the_choice():
         (lambda: cd.sample_size(["AB", "BA"], 1, 1, formula=CARRYOVER), "confounded"),
         (lambda: cd.sample_size(["AB", "BA"], 1), "sigma"),
         (lambda: cd.equivalence_sample_size(["TR", "RT"], 1.3, 0.2), "not inside the limits"),
+        (lambda: AB_BA.equivalence_power(95, 0.25), "give 0.95"),
+        (lambda: AB_BA.equivalence_power(0.95, 0.2, limits=(None, 125)), "give 1.25"),
         (lambda: AB_BA.equivalence_power(0.95, 25), "give 0.25"),
         (lambda: AB_BA.equivalence_power(0.95, 0.2, limits=(80, 125)), "give 0.8"),
         (lambda: AB_BA.equivalence_power(0.95, 0.2, limits=(1.25, 0.8)), "increasing"),

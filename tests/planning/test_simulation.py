@@ -99,6 +99,12 @@ def test_an_odds_ratio_depends_on_the_other_terms():
     assert (crude, adjusted) == approx((np.diff(scipy.special.logit(shares))[0], np.log(7 / 3)))
 
 
+def test_a_true_value_is_zero_only_if_the_treatments_are_alike():
+    assert truths(cd.NormalOutcome({"A": 1e9, "B": 1e9 + 1e-4}, 1), MODEL) == approx([1e-4], rel=0.01)
+    alike = cd.BinaryOutcome({"A": 0.5, "B": 0.5}, patient_sd=1, daytype_effects={"Mon": 1, "Fri": -1})
+    assert truths(alike, cd.Analysis("fit_gee", "y ~ trt + day", family="binomial")) == [0]
+
+
 def test_true_values_of_a_gamma_outcome():
     analyses = ["y ~ trt", "log(y) ~ trt", cd.Analysis("fit_gee", "y ~ trt", family="gamma"), "rank(y) ~ trt"]
     assert truths(GAMMA, analyses) == approx([5 * np.exp(0.08), np.log(1.5), np.log(1.5), np.nan], nan_ok=True)
@@ -237,6 +243,7 @@ def test_a_simulated_power_out_of_reach(difference, message):
         (lambda: "y ~ trt + age", {}, "not a column"),
         (lambda: "y ~ period", {}, "no treatment term"),
         (lambda: lambda trial: True, {}, "must return"),
+        (lambda: lambda trial: {"p": 0.1, "estimate": "large"}, {}, "must return"),
         (lambda: [], {}, "one or more"),
         (lambda: MODEL, {"workers": 0}, "workers"),
         (lambda: MODEL, {"alpha": 5}, "give 0.05"),

@@ -108,19 +108,20 @@ class Runner:
             found = fit.contrasts(alpha=self.alpha).loc[target.contrast]
         else:
             found = {"p": result} if isinstance(result, Real) and not isinstance(result, bool) else result
-        if (
-            not isinstance(found, Mapping | pd.Series)
-            or not isinstance(found.get("p"), Real)
-            or found["p"] < 0
-            or found["p"] > 1
-        ):
+        if not _is_result(found):
             raise DesignError(
-                "A function must return a fit, a randomization test, a p-value, or a mapping with 'p'; "
+                "A function must return a fit, a randomization test, a p-value, or a mapping of numbers with 'p'; "
                 f"but {self.analysis.describe()} returned {result!r:.200}."
             )
         if np.isnan(found["p"]):
             raise NotEstimableError(_NO_P_VALUE)
         return [found.get(name, np.nan) for name in FIELDS]
+
+
+def _is_result(found: Any) -> bool:
+    if not isinstance(found, Mapping | pd.Series) or not all(isinstance(found.get(f), Real | None) for f in FIELDS):
+        return False
+    return found.get("p") is not None and not (found["p"] < 0 or found["p"] > 1)
 
 
 def _failure(run: int, target: int, error: Exception) -> Failure:

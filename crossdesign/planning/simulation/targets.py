@@ -114,7 +114,7 @@ def _fit_targets(
         meaning, effects = _true_effects(analysis, part, outcome, response)
         for name, (later, earlier) in pairs.items():
             truth = np.nan if effects is None else effects[later] - effects[earlier]
-            if effects is not None and abs(truth) < 1e-12 * np.abs(effects).max():
+            if effects is not None and abs(truth) < 1e-14 * np.abs(effects).max():
                 truth = 0
             found.append(Target(part, name, meaning, float(truth)))
     return found + [Target("joint", ALL_TREATMENTS, _TEST_ONLY)] * (len(parts) > 1)
@@ -188,4 +188,5 @@ def _adjusted(response: Response, means: Floats, weights: Floats, family: str) -
         before, predictor = predictor, x @ coefficients
         if np.abs(predictor - before).max() < 1e-11:
             break
-    return coefficients[:count]
+    # Treatments that do not differ must come out equal.
+    return (coefficients[:count] - coefficients[0]).round(11)
