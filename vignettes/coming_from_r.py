@@ -1,8 +1,9 @@
 # %% [markdown]
 # # I use R or SAS: what do I type, and will the numbers match?
 #
-# The models are the same, and so are the numbers, except where this page says otherwise. Below, `trial` is a design
-# with outcomes, and `fit` is any fitted model.
+# The models are the same, except where this page says otherwise. The numbers have been compared with R's analysis
+# packages; the SAS column and the R design packages only name the nearest equivalent. Below, `trial` is a design with
+# outcomes, and `fit` is any fitted model.
 #
 # ## Analysis
 #
@@ -15,12 +16,12 @@
 # | `nlme::gls`, `corAR1` | `REPEATED / TYPE=AR(1)` | `corr="ar1"` |
 # | `corCAR1` | `TYPE=SP(POW)` | `corr="ar1-day"` |
 # | `geepack::geeglm` | `PROC GENMOD`, `REPEATED` | `trial.fit_gee(formula, family, cov_type="robust")` |
-# | `clubSandwich::coef_test` | | `corr="independence", cov_type="cr2"` |
+# | `clubSandwich::coef_test(glm(…), "CR2", …)` | | `corr="independence", cov_type="cr2"` |
 # | `survival::clogit` | `PROC LOGISTIC`, `STRATA` | `trial.fit_conditional(formula)` |
 # | `emmeans(fit, "trt")` | `LSMEANS trt` | `fit.means()` |
 # | `pairs(emmeans(…))` | `/ DIFF ADJUST=TUKEY` | `fit.contrasts(adjust="tukey")` |
 # | `contrast(…, "trt.vs.ctrl", adjust = "mvt")` | `ADJUST=DUNNETT` | `fit.contrasts(control="P", adjust="dunnett")` |
-# | `anova`, `drop1` | Type III tests | `fit.anova()` |
+# | `car::Anova`, `drop1` | Type II tests | `fit.anova()` |
 # | `coin::independence_test` | | `trial.permutation_test(formula)` |
 #
 # ## Design
@@ -39,8 +40,14 @@
 # - **The direction of a contrast** is later level minus earlier, `"H - A"`. emmeans' `pairs` subtracts the other way,
 #   and adjusts by Tukey's method unasked; here nothing is adjusted unless you say so.
 # - **A binary response** models 1, or true. SAS's default is to model the lower value.
-# - **The default GEE sandwich** is Mancl and DeRouen's, with $t$. The plain one of geepack and GENMOD rejects far too
-#   often with few patients; `cov_type="robust"` gives it.
+# - **The default GEE sandwich** is a one-step jackknife by patient, with $t$. The plain one of geepack and GENMOD
+#   rejects far too often with few patients; `cov_type="robust"` gives it. geepack needs `waves = period` to keep a
+#   missed visit's place under AR(1).
+# - **`anova()` is type II.** R's `anova` is sequential for `lm`, and lmerTest's and SAS's are type III. Without
+#   interactions or nesting, types II and III agree. With an interaction in a mixed model, lmerTest's `type = 2` also
+#   differs slightly, since it does not weigh by the fitted covariance.
+# - **Degrees of freedom** with `corr="exchangeable"` are Satterthwaite's, where `gls` uses the residual ones. With
+#   AR(1) errors, Kenward-Roger is the first-order form, which SAS calls `DDFM=KR(FIRSTORDER)`.
 # - **Confounded treatments** raise `NotEstimableError`. R drops a later column and prints a number for `trt`.
 # - **Aliased nuisance columns** may be different ones from R's, because patients are fitted first. Contrasts, fitted
 #   values and degrees of freedom are the same.

@@ -58,22 +58,24 @@ gee.contrasts(exponentiate=True)
 
 # %% [markdown]
 # Nine patients are few. Their residuals are smaller than their errors, and the variance is itself uncertain. The
-# plain sandwich with $z$, which most programs print, ignores both, and its limits are too narrow. The default is Mancl
-# and DeRouen's correction with $t$. CR2 is a little less cautious, and lowers its degrees of freedom for a term that
-# only some patients inform.
+# plain sandwich with $z$, which most programs print, ignores both, and its limits are too narrow. The default is a
+# jackknife with $t$: it measures how far the estimate would move without each patient, by one Newton step. For a binary
+# outcome that is nearly Mancl and DeRouen's correction. CR2 is a little less cautious, and lowers its degrees of
+# freedom for a term that only some patients inform.
 
 # %%
 pd.DataFrame(
     {
         name: trial.fit_gee(clot, "binomial", cov_type=name).contrasts(exponentiate=True).loc["H - A"]
-        for name in ("mancl-derouen", "cr2", "robust")
+        for name in ("jackknife", "mancl-derouen", "cr2", "robust")
     }
 ).T.round(3)
 
 # %% [markdown]
-# `tests/benchmarks/gee_size.py` measures how often each rejects a true null on this layout. Even the default rejects
-# too often for a gamma outcome if a few patients have several times the mean of the rest, since those few then decide
-# the ratio. Check such a result with `permutation_test`.
+# `tests/benchmarks/gee_size.py` measures how often each rejects a true null on this layout. They differ most for a
+# gamma outcome or a count in which a few patients have several times the mean of the rest. Those few then decide the
+# ratio, and only the jackknife widens its limits to match. For a count it can still fall a little short, so check such
+# a result with `permutation_test`.
 #
 # Conditional logistic regression asks a different question: the odds ratio for one patient. It removes each patient's
 # own risk exactly. Its limits assume that visits are independent and that every patient has the same odds ratio,

@@ -53,7 +53,7 @@ def add_analyse(commands: Any) -> None:
     parser.add_argument("--family", choices=_FAMILIES, help="for a GEE")
     parser.add_argument("--corr", metavar="NAME", help="a correlation to estimate: ar1, ar1-day or exchangeable")
     parser.add_argument("--df-method", metavar="NAME", help="for a linear model: satterthwaite or kenward-roger")
-    parser.add_argument("--cov-type", metavar="NAME", help="a GEE's sandwich: mancl-derouen, cr2 or robust")
+    parser.add_argument("--cov-type", metavar="NAME", help="a GEE's sandwich: jackknife, mancl-derouen, cr2 or robust")
     parser.add_argument("--seed", type=int, default=1, help="for a sampled randomization test (default: 1)")
     parser.add_argument("--draws", type=int, metavar="N", help="for a sampled randomization test")
     options.add_input(parser)

@@ -46,12 +46,13 @@ class GeneralizedFits(DesignCore):
         corr : {"exchangeable", "independence", "ar1", "ar1-day"}, AR1 or Exchangeable
             The working correlation. A name is estimated, and an object is taken as given. "ar1" decays with the
             distance in scheduled visits, missed ones included, and "ar1-day" with elapsed days.
-        cov_type : {"mancl-derouen", "cr2", "robust"}
-            The sandwich. "mancl-derouen" uses t on one fewer df than there are patients, and is the default because
-            it holds its size best with few of them. "cr2" is clubSandwich's, with Satterthwaite df: prefer it for a
+        cov_type : {"jackknife", "mancl-derouen", "cr2", "robust"}
+            The sandwich. The first two use t on one fewer df than there are patients. "jackknife" is the default
+            because it holds its size best with few of them. It is close to "mancl-derouen" unless a gamma or Poisson
+            mean differs several-fold between patients, when the others reject a true null too often; if one patient
+            dwarfs the rest its limits are very wide. "cr2" is clubSandwich's, with Satterthwaite df: prefer it for a
             term that only some patients inform. "robust" is the plain sandwich with z, as in geepack and the paper;
-            with few patients it rejects a true null far too often. All three do so for a gamma response whose mean
-            differs several-fold between a few patients: check that case with `permutation_test`.
+            with few patients it rejects far too often.
         engine : {"formulaic", "patsy"}
             The library that codes the terms. The results are the same.
 
@@ -79,8 +80,12 @@ class GeneralizedFits(DesignCore):
         V_i the working covariance. With M = (Σ D_i' V_i⁻¹ D_i)⁻¹ and residuals e_i, their covariance is Σ u_i u_i',
         where u_i = M D_i' V_i⁻¹ A_i e_i. For "robust" A_i is the identity, and for "mancl-derouen" it is
         (I - D_i M D_i' V_i⁻¹)⁻¹. For "cr2" it is the symmetric matrix with A_i (V_i - D_i M D_i') A_i = V_i.
+        For "jackknife" u_i = (J - J_i)⁻¹ D_i' V_i⁻¹ e_i, where -J_i is the observed derivative of patient i's
+        equations at a fixed correlation, and J = Σ J_i: one Newton step towards the fit without that patient.
+        With the expected derivative it would be Mancl and DeRouen's, so the two are equal for the gaussian family,
+        and for the binomial and Poisson under independence.
         The working correlation is estimated as in geepack. CR2 takes time as the cube of a patient's visits, and the
-        other two in proportion to them.
+        others in proportion to them.
 
         Examples
         --------

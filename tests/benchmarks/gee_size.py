@@ -1,7 +1,7 @@
 """How often each sandwich rejects a true null with nine patients, and how often two-part intervals cover.
 
 Each run re-draws the allocation on the paper's layout, with its missed visits. An optional argument sets the runs;
-the sandwiches that are not the default get a quarter of them.
+the sandwiches that are not the default get a sixth of them.
 """
 
 import sys
@@ -50,13 +50,13 @@ def report_rate(what, p_values, judged, flip=False):
 
 def size(rng, family, day_types, scenario):
     level_sd, effect_sd, shape = SCENARIOS[scenario]
-    p_values = {"mancl-derouen": [], "cr2": [], "robust": []}
+    p_values = {"jackknife": [], "mancl-derouen": [], "cr2": [], "robust": []}
     for run, x in enumerate(matrices(rng, day_types)):
         level, effect = rng.standard_normal((2, 9))[:, PATIENT]
         predictor = 0.4 + day_types * DAY_EFFECT + level_sd * level + effect_sd * effect * (x[:, 1] - 0.5)
         y = rng.binomial(1, expit(predictor)) if family == "binomial" else rng.gamma(shape, np.exp(predictor))
         for cov_type, found in p_values.items():
-            if cov_type != DEFAULT_COV_TYPE and run % 4:
+            if cov_type != DEFAULT_COV_TYPE and run % 6:
                 continue
             try:
                 solution = solve_gee(x, y * 1.0, PATIENT, PERIOD, family=family, cov_type=cov_type)

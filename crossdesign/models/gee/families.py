@@ -23,6 +23,13 @@ def moments(family: str, predictor: Floats) -> tuple[Floats, Floats, Floats]:
     return mean, mean, mean if family == "gamma" else np.sqrt(mean)
 
 
+def log_slopes(family: str, mean: Floats) -> tuple[Floats | float, Floats | float]:
+    """The derivatives in the linear predictor of the log of the SD, and of the log of the mean's slope over the SD."""
+    if family == "binomial":
+        return 0.5 - mean, 0.5 - mean
+    return {"gamma": (1.0, 0.0), "poisson": (0.5, 0.5), "gaussian": (0.0, 0.0)}[family]
+
+
 def starting_predictor(family: str, y: Floats) -> Floats:
     """A linear predictor near the data, and finite at zeros and ones."""
     if family == "binomial":

@@ -26,6 +26,7 @@ from .solver import SeparationError, Solution
 _CORRELATION_NAMES = {"ar1": "AR(1) by visit", "ar1-day": "AR(1) by day"}
 _COVARIANCE_NOTES = {
     "cr2": "Standard errors are from the CR2 sandwich by patient, with Satterthwaite degrees of freedom.",
+    "jackknife": "Standard errors are from a one-step jackknife by patient, with t on one fewer df than patients.",
     "mancl-derouen": "Standard errors are from the Mancl-DeRouen sandwich, with t on one fewer df than patients.",
     "robust": "Standard errors are from the plain sandwich by patient, with z tests.",
 }
@@ -50,7 +51,7 @@ class GEEResult(FitResult):
     --------
     >>> fit = cd.datasets.simulated_haemodialysis().fit_gee("I(y > 0) ~ trt", family="binomial")
     >>> fit.family, fit.corr, fit.cov_type, fit.cautions
-    ('binomial', 'exchangeable', 'mancl-derouen', ())
+    ('binomial', 'exchangeable', 'jackknife', ())
     """
 
     _covariance: Sandwich

@@ -1,9 +1,9 @@
 """Sandwich covariances by patient, with their degrees of freedom.
 
 With Z the whitened derivative of the mean, scaled so that Z'Z = I, and r the whitened residuals, patient i moves the
-estimate by W_i'r_i. The three covariances differ only in W_i. Writing P_i = I - Z_i Z_i', it is Z_i for the plain
+estimate by W_i'r_i. Three of the covariances differ only in W_i. Writing P_i = I - Z_i Z_i', it is Z_i for the plain
 sandwich, P_i^-1 Z_i for Mancl-DeRouen, and P_i^-1/2 Q_i' Z_i for CR2, where the rotation Q_i makes the adjustment
-symmetric on the scale of the response.
+symmetric on the scale of the response. The jackknife is Mancl-DeRouen's but for the patients' own steps.
 """
 
 from __future__ import annotations
@@ -16,9 +16,10 @@ import scipy
 
 from ...arrays import Bools, Floats, Ints
 from ...linalg import group_sums
+from .jackknife import steps_without
 from .working import Independence
 
-COV_TYPES = ("mancl-derouen", "cr2", "robust")
+COV_TYPES = ("jackknife", "mancl-derouen", "cr2", "robust")
 _FULL_LEVERAGE = 1e-9
 _FEW_IN_EFFECT = 4
 _BATCH_CELLS = 500_000
@@ -149,41 +150,48 @@ def build_sandwich(
     rho: float,
     scale: float,
     patients: Ints,
+    observed: tuple[Floats, Floats] | None = None,
 ) -> Sandwich:
     """The covariance of ``transform @ estimates``.
 
     `whitened` holds the derivative of the mean and, last, the residuals. `spread` is the root of the variance
-    function at each visit.
+    function at each visit. The jackknife needs the equations `observed`, as `linearised` gives them.
     """
     derivative, residuals = whitened[:, :-1], whitened[:, -1:]
     inverse_root = np.linalg.inv(np.linalg.qr(derivative, mode="r"))
     basis, to_parameters = derivative @ inverse_root, (transform @ inverse_root).T
     weights = basis if cov_type == "robust" else np.empty_like(basis)
-    lone, lone_patients = [], []
+    directions, owners = [], []
     for members, rows, real in _batches(working, basis.shape[1]):
         block = basis[rows] * real[:, :, None]
         left, singular, right = np.linalg.svd(block, full_matrices=False)
         remaining = 1 - singular**2
         alone = remaining < _FULL_LEVERAGE
-        lone.append(right[alone])
-        lone_patients.append(patients[members[np.nonzero(alone)[0]]])
+        directions.append(right[alone])
+        owners.append(members[np.nonzero(alone)[0]])
         remaining[alone] = 0
         inverse = np.divide(1, remaining, out=np.zeros_like(remaining), where=~alone)
-        if cov_type == "mancl-derouen":
+        if cov_type in ("jackknife", "mancl-derouen"):
             weights[rows[real]] = ((left * (singular * inverse)[:, None]) @ right)[real]
         elif cov_type == "cr2":
             roots = np.where(real[:, :, None] & real[:, None], working.roots(rows, real, rho), np.eye(rows.shape[1]))
             roots *= (spread[rows] / spread[rows].max(axis=1, keepdims=True))[:, :, None]
             rotated = _unrotate(_rescale(left, np.sqrt(remaining), roots.mT @ roots), block)
             weights[rows[real]] = _rescale(left, np.sqrt(inverse), rotated)[real]
-    weights = weights @ to_parameters
+    weights, lone, lone_groups = weights @ to_parameters, np.concatenate(directions), np.concatenate(owners)
+    if observed is None:
+        influence = np.add.reduceat(weights * residuals, working.starts)
+    else:
+        z, terms = observed
+        terms = np.column_stack([terms[:, :-1] @ inverse_root, terms[:, -1]])
+        influence = steps_without(z @ inverse_root, terms, working.starts, lone, lone_groups) @ to_parameters
     return Sandwich(
         cov_type,
         patients,
-        np.add.reduceat(weights * residuals, working.starts),
+        influence,
         scale * to_parameters.T @ to_parameters,
-        np.sqrt(scale) * np.concatenate(lone) @ to_parameters,
-        np.concatenate(lone_patients),
+        np.sqrt(scale) * lone @ to_parameters,
+        patients[lone_groups],
         np.sqrt(scale) * weights,
         basis,
         working.groups,

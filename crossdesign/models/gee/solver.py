@@ -13,11 +13,12 @@ from ...errors import NotEstimableError
 from ...linalg import group_starts
 from ..separation import ColumnSpace, column_space, separated_rows
 from .families import moments, pull, starting_predictor
+from .jackknife import linearised
 from .sandwich import Sandwich, build_sandwich
 from .working import STRUCTURES, Independence
 
-# CR2 rejects a true null a little too often when the response is skewed: see tests/benchmarks/gee_size.py.
-DEFAULT_COV_TYPE = "mancl-derouen"
+# The others reject a true null too often when a skewed response varies by patient: see tests/benchmarks/gee_size.py.
+DEFAULT_COV_TYPE = "jackknife"
 FEWEST_PATIENTS = 3
 _MOST_ITERATIONS = 200
 _TOLERANCE = 1e-8
@@ -116,8 +117,12 @@ def solve_gee(
     residual_df = len(columns) - len(coefficients)
     scale = float(columns[:, -1] @ columns[:, -1]) / residual_df
     transform = equations.space.transform
+    observed = None
+    # With the identity link the observed derivative is the expected one.
+    if cov_type == "jackknife" and family != "gaussian":
+        observed = linearised(family, equations.x, equations.y, equations.x @ coefficients, working, used)
     covariance = build_sandwich(
-        cov_type, working.whiten(columns, used), transform, spread, working, used, scale, patients
+        cov_type, working.whiten(columns, used), transform, spread, working, used, scale, patients, observed
     )
     fitted = y.astype(float)
     fitted[~separated] = mean

@@ -34,6 +34,10 @@ class Independence:
         """L^-1 times the columns, where L L' is the correlation matrix."""
         return columns
 
+    def solve(self, columns: Floats, rho: float) -> Floats:
+        """The inverse of the correlation matrix times the columns. This form is for a symmetric L."""
+        return self.whiten(self.whiten(columns, rho), rho)
+
     def roots(self, rows: Ints, real: Bools, rho: float) -> Floats:
         """L for each patient of a padded batch. Entries in the padding are arbitrary."""
         return np.eye(rows.shape[1])[None]
@@ -121,6 +125,12 @@ class Autoregression(Independence):
         """L^-1 times the columns, where L is the Cholesky root: each visit's innovation."""
         links = self._links(rho)[:, None]
         return (columns - links * np.roll(columns, 1, axis=0)) / np.sqrt(1 - links**2)
+
+    def solve(self, columns: Floats, rho: float) -> Floats:
+        """The inverse of the correlation matrix times the columns."""
+        links = self._links(rho)[:, None]
+        scaled = self.whiten(columns, rho) / np.sqrt(1 - links**2)
+        return scaled - np.roll(links * scaled, -1, axis=0)
 
     def roots(self, rows: Ints, real: Bools, rho: float) -> Floats:
         """L for each patient of a padded batch. Entries in the padding are arbitrary."""

@@ -11,7 +11,7 @@ import numpy as np
 
 from ...arrays import Bools, Floats, Ints
 from ...linalg import group_starts
-from ...models.gee.families import moments, starting_predictor
+from ...models.gee.families import log_slopes, moments, starting_predictor
 from ...models.gee.options import GeeOptions
 from ...models.gee.solver import FEWEST_PATIENTS
 
@@ -96,11 +96,27 @@ def solve_block(x: Floats, y: Floats, seen: Bools, groups: Ints, family: str, op
     information, scores = own[..., :-1].sum(axis=1, keepdims=True), own[..., -1:]
     # Mancl and DeRouen's residuals give the step that leaving out the patient would take.
     influence = _solve(information - own[..., :-1], scores)
+    if options.cov_type == "jackknife":
+        slopes = _observed_slopes(x, beta, columns, common, groups, family)
+        without = slopes.sum(axis=1, keepdims=True) - slopes
+        sound = np.isfinite(influence).all(axis=(2, 3), keepdims=True)
+        influence = np.where(sound, np.linalg.solve(np.where(sound, without, np.eye(x.shape[1])), scores), np.nan)
     if options.cov_type == "robust":
         influence = np.where(np.isnan(influence), np.nan, _solve(information, scores))
     beta[~(np.abs(influence).max(axis=(1, 2, 3)) > 1e-5 * unit)] = np.nan
     df = np.full(len(y), np.inf) if options.cov_type == "robust" else patients - 1.0
     return BlockFit(beta, influence[..., 0], df)
+
+
+def _observed_slopes(x: Floats, beta: Floats, columns: Floats, common: Floats, groups: Ints, family: str) -> Floats:
+    """Minus the derivative of each patient's equations, as runs x patients x parameters x parameters."""
+    starts, predictor = group_starts(groups), (beta[:, None] @ x)[:, 0]
+    of_spread, of_weight = log_slopes(family, moments(family, predictor.ravel())[0].reshape(predictor.shape))
+    z, residuals = columns[:, :-1], columns[:, -1]
+    terms = np.concatenate([z + x * (residuals * of_spread)[:, None], residuals[:, None]], axis=1)
+    terms -= (np.add.reduceat(terms, starts, axis=2) * common[:, None]).repeat(np.diff([*starts, len(groups)]), axis=2)
+    terms = terms[:, :-1] - x * (of_weight * terms[:, -1])[:, None]
+    return np.moveaxis(np.add.reduceat(z[:, :, None] * terms[:, None], starts, axis=3), 3, 1)
 
 
 def _solve(matrices: Floats, right: Floats) -> Floats:

@@ -67,7 +67,7 @@ class Gee:
         """The estimates, errors and df of the runs that can be solved in one block, and any joint test's p-value."""
         columns, options, space = self.columns, self.options, column_space(self.columns.template)
         against_first = columns.effects[1:] - columns.effects[0]
-        usual = options.corr in ("independence", "exchangeable") and options.cov_type in ("mancl-derouen", "robust")
+        usual = options.corr in ("independence", "exchangeable") and options.cov_type != "cr2"
         if not usual or x.size * x.shape[2] > MOST_CELLS or not space.determines(against_first).all():
             results = len(columns.later) * (3 if self.two_part else 1)
             return np.full((3, len(y), results), np.nan), np.full((len(y), int(self.two_part)), np.nan)

@@ -31,7 +31,8 @@ def test_agrees_with_clubsandwich(family):
     assert [*fit.bse, *fit.t_test(np.eye(4)).df_denom] == approx([*want["bse"], *want["df"]], rel=1e-6)
     joint = fit.wald_test("trt[T.B] = 0, trt[T.C] = 0")
     assert [joint.fvalue, joint.df_denom, joint.pvalue] == approx(want["joint"], rel=1e-5)
-    assert list(TRIAL.fit_gee(formula, family, corr="independence").bse) == approx(want["cr3"], rel=1e-6)
+    cr3 = TRIAL.fit_gee(formula, family, corr="independence", cov_type="mancl-derouen")
+    assert list(cr3.bse) == approx(want["cr3"], rel=1e-6)
 
 
 @pytest.mark.parametrize("family", FAMILIES)
@@ -62,6 +63,37 @@ def test_small_sample_sandwiches_match_dense_matrices(family, corr, cov_type):
     assert step == approx(0, abs=1e-8)
     assert fit.cov_params().to_numpy() == approx(influence.T @ influence, rel=1e-7)
     assert fit.t_test(np.eye(4)).df_denom == approx(df if cov_type == "cr2" else 11)
+
+
+@pytest.mark.parametrize("corr", ["independence", "exchangeable", "ar1"])
+@pytest.mark.parametrize("family", FAMILIES)
+def test_the_jackknife_is_a_newton_step_without_each_patient(family, corr):
+    fit = TRIAL.fit_gee(f"{family} ~ trt + dose", family, corr=corr)
+    y, estimates = SEEN[family].to_numpy(), fit.params.to_numpy()
+
+    def equations(beta, own):
+        eta, lag = X[own] @ beta, abs(PERIOD[own, None] - PERIOD[own])
+        mean = {"binomial": 1 / (1 + np.exp(-eta)), "gaussian": eta}.get(family, np.exp(eta))
+        slope = {"binomial": mean * (1 - mean), "gaussian": 1 + 0 * eta}.get(family, mean)
+        sd = mean if family == "gamma" else np.sqrt(slope)
+        v = fit.rho ** (lag if corr == "ar1" else lag > 0) * np.outer(sd, sd)
+        return X[own].T * slope @ np.linalg.solve(v, y[own] - mean)
+
+    patients = [label == PATIENT for label in np.unique(PATIENT)]
+    # A complex step gives each derivative to rounding error.
+    moved = np.array([[equations(estimates + 1e-20j * step, own) for step in np.eye(4)] for own in patients])
+    slopes = 1e20 * moved.imag.mT
+    steps = np.linalg.solve(slopes.sum(axis=0) - slopes, moved.real[:, 0, :, None])[..., 0]
+    assert fit.cov_params().to_numpy() == approx(steps.T @ steps, rel=1e-7)
+    assert list(fit.contrasts()["df"]) == [11] * 3
+
+
+def test_the_default_holds_its_size_when_gamma_means_vary_between_patients():
+    rng, patient, period = np.random.default_rng(1), np.repeat(np.arange(9), 4), np.tile(np.arange(4), 9)
+    x = np.column_stack([np.ones(36), (patient + period) % 2])
+    responses = rng.gamma(1, rng.lognormal(0, 0.8, (1000, 9))[:, patient])
+    found = np.array([solve_gee(x, y, patient, period, family="gamma").inference(np.eye(2)[1:]) for y in responses])
+    assert 0.03 <= np.mean(abs(found[:, 0] / found[:, 1]) > 2.306) <= 0.06
 
 
 def test_cr2_with_a_level_that_one_patient_has():
@@ -107,7 +139,7 @@ def test_table_2_gives_the_known_odds_ratio():
 @given(
     family=st.sampled_from(["gamma", "gaussian", "poisson"]),
     corr=st.sampled_from(["exchangeable", "ar1"]),
-    cov_type=st.sampled_from(["cr2", "mancl-derouen"]),
+    cov_type=st.sampled_from(["cr2", "mancl-derouen", "jackknife"]),
     unit=st.sampled_from([1e-9, 1e-3, 1e9]),
     seed=st.integers(0, 99),
 )
@@ -136,7 +168,7 @@ def test_the_result_reads_like_any_fit():
     assert fit.contrasts(exponentiate=True).loc["C - B", "estimate"] == approx(means["C"] / means["B"])
     assert (fit.rho, fit.nobs) == (before, len(SEEN))
     text = " ".join(fit.summary().as_text().split())
-    assert "Mancl-DeRouen" in text and f"Left out {432 - len(SEEN)} of 432" in text
+    assert "jackknife" in text and f"Left out {432 - len(SEEN)} of 432" in text
 
 
 def test_the_plain_sandwich_says_that_it_is_liberal(trial):

@@ -63,7 +63,7 @@ def test_every_separated_row_is_found():
     assert separated_rows(x, np.array([1, -1, 1, 1, -1, 1.0])).tolist() == [False, False, True, True, True, True]
 
 
-@pytest.mark.parametrize("cov_type", ["mancl-derouen", "cr2", "robust"])
+@pytest.mark.parametrize("cov_type", ["jackknife", "mancl-derouen", "cr2", "robust"])
 def test_a_day_type_seen_in_one_patient(trial, cov_type):
     frame = trial.to_frame()
     lone = design(frame.loc[frame["patient"] != 8, ["patient", "week", "day", "trt", "y"]])

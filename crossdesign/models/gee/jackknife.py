@@ -1,0 +1,35 @@
+"""How far one Newton step would move the estimates if each patient were left out.
+
+Mancl and DeRouen's residuals give that step with the expected derivative of the equations. But under a log link a
+patient whose responses are several times the mean has that much more pull, which only the observed derivative shows.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ...arrays import Floats, Ints
+from .families import log_slopes, moments
+from .working import Independence
+
+
+def linearised(
+    family: str, x: Floats, y: Floats, predictor: Floats, working: Independence, rho: float
+) -> tuple[Floats, Floats]:
+    """Z and [T s] such that, on a patient's rows, the equations are Z's and their derivative is -Z'T."""
+    mean, slope, spread = moments(family, predictor)
+    weight, residuals = slope / spread, (y - mean) / spread
+    of_spread, of_weight = log_slopes(family, mean)
+    terms = working.solve(np.column_stack([x * (weight + residuals * of_spread)[:, None], residuals]), rho)
+    terms[:, :-1] -= x * (of_weight * terms[:, -1])[:, None]
+    return x * weight[:, None], terms
+
+
+def steps_without(z: Floats, terms: Floats, starts: Ints, lone: Floats, owners: Ints) -> Floats:
+    """Each patient's step. There is none along the orthonormal rows `lone`, which only their `owners` inform."""
+    total, ends = z.T @ terms[:, :-1], np.r_[starts[1:], len(z)]
+    steps = np.empty((len(starts), z.shape[1]))
+    for patient, rows in enumerate(map(slice, starts, ends)):
+        own, alone = z[rows].T @ terms[rows], lone[owners == patient]
+        steps[patient] = np.linalg.solve(total - own[:, :-1] + alone.T @ alone, own[:, -1])
+    return steps
