@@ -91,8 +91,8 @@ class Searching(DesignCore):
         -----
         The method is simulated annealing, in rounds. A move changes a few visits of one or two patients, and so
         changes the information matrix by a term of low rank. The search stops when it meets a proved bound, when
-        six rounds for each unit of effort have ended on the same best value, or when its steps run out. The first
-        search after installation also compiles the annealer, and takes longer.
+        enough rounds (six or more for each unit of effort) agree on the best value, or when its steps run out.
+        The first search after installation also compiles the annealer, and takes longer.
 
         Examples
         --------

@@ -125,10 +125,7 @@ class DesignComparison(Summarised):
         shown = self.efficiency
         if shown.shape[1] > 1:
             shown = pd.concat([shown, shown.min(axis=1).rename("worst"), shown.mean(axis=1).rename("average")], axis=1)
-        variances = self.variances.map(lambda value: value if np.isfinite(value) else np.nan).set_axis(
-            [f"{name} " for name in self.variances],
-            axis=1,  # So that a scenario called "p" or "se" is not rounded as one.
-        )
+        variances = self.variances.map(lambda value: f"{value:#.4g}" if np.isfinite(value) else "")
         tables = [
             Table(shown.map("{:.1%}".format), "Efficiency"),
             Table(pd.concat([self.sizes, variances], axis=1), self._meaning[0].upper() + self._meaning[1:]),

@@ -68,7 +68,7 @@ class WeightTuning(Summarised):
     def summary(self) -> Summary:
         """The tuned weights beside the usual ones, and the trade between efficiency and predictability."""
         percent = "{:.1%}".format
-        tables = [
+        tables: list[Table | str] = [
             self.scheme.describe(),
             Table(self.table.map(percent), "Randomness and efficiency"),
             Table(self.efficiency.map(percent), "Efficiency by scenario"),

@@ -64,7 +64,12 @@ class WeekClasses:
     def scheme(self, shares: Floats) -> DualWeeks:
         """The scheme, with weights short enough to go in a protocol."""
         labels = [str(label) for label in self.trial.treatments]
-        letters = labels if all(len(label) == 1 for label in labels) else ascii_uppercase
+        letters = labels
+        if any(len(label) > 1 for label in labels):
+            # A pattern that begins with a letter that is no label cannot be misread as made of labels.
+            letters = list(ascii_uppercase[: len(labels)])
+            turn = next((k for k, letter in enumerate(letters) if letter not in labels), 0)
+            letters = letters[turn:] + letters[:turn]
         return DualWeeks(
             {
                 "".join(letters[k] for k in pattern): float(f"{weight:.3g}") if weight > 1e-4 * weights.max() else 0.0

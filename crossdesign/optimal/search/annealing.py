@@ -25,8 +25,8 @@ class Walk(NamedTuple):
     """Where the annealer stands. `levels` is indexed by LOSS, BEST and TEMPERATURE.
 
     `by_patient` and `by_place` count each treatment within a patient, and at one place in the sequences. Moves are
-    sorted by their kind and by how they change the evenness of those counts; each sort has been `tried` so many
-    times, and `taken` so many.
+    sorted by their kind and by how they change the evenness of those counts, in four grades each. A sort has been
+    `tried` so many times, and `taken` so many.
     """
 
     accepted: Ints

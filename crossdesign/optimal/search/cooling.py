@@ -14,8 +14,9 @@ from .tables import INESTIMABLE, TIE, Blocks, Goal, Rules
 
 # Any change to these numbers changes the design that a seed gives.
 # A round's stages: the share of moves for the worse that is accepted, and the steps for each choice that is open.
-_STAGES = ((0.08, 10), (0.04, 40), (0.02, 50), (0.01, 15), (0.001, 5))
+_STAGES = ((0.04, 30), (0.025, 80), (0.01, 6), (0.001, 4))
 _ROUND = sum(steps for _, steps in _STAGES)
+_MELTING_STEPS = 150
 _MOST_CHOICES = 20_000
 # At effort 1: steps for each choice and each other treatment, within limits; but never fewer than four rounds.
 _STEPS_PER_CHOICE = 900
@@ -70,27 +71,36 @@ def cool(
     allocation could then have displaced the best, so a sharper bound saves time without changing the result.
     It also ends if the first round finds nothing that is estimable.
     """
-    from .annealing import BEST, anneal, start_walk
+    from .annealing import BEST, TEMPERATURE, anneal, start_walk
 
     scratch = empty_scratch(blocks, goal, np.diff(rules.start).max())
-    walk = start_walk(rules, start, stream.below(2**64))
-    best, least, agreeing, enough, left = start, np.inf, 0, 0.0, planned_steps(rules, effort)
+    walk, planned = start_walk(rules, start, stream.below(2**64)), planned_steps(rules, effort)
+    best, least, agreeing, enough, taken = start, np.inf, 0, 0.0, 0
+
+    def run(walk: Any, steps: int, rate: float) -> float:
+        """Anneal, keep the best allocation so far, and return the least loss of this stretch."""
+        nonlocal best, least, agreeing
+        walk.levels[BEST] = np.inf
+        anneal(blocks, goal, rules, empty_state(blocks, walk.accepted), scratch, walk, steps, rate, enough)
+        if walk.levels[BEST] < least * (1 - TIE):
+            best, least, agreeing = walk.best.copy(), float(walk.levels[BEST]), 0
+        return float(walk.levels[BEST])
+
     for scale in round_scales(rules, effort):
-        for number, (rate, length) in enumerate(_STAGES):
-            if number == 1:
-                # The hot stage starts on the last round's design, and this round must find its own.
-                if walk.levels[BEST] < least * (1 - TIE):
-                    best, least, agreeing = walk.best.copy(), walk.levels[BEST], 0
-                walk.levels[BEST] = np.inf
+        # A highly regular design outlasts gentle heat, so each round starts by melting the last one's.
+        melting = walk._replace(levels=walk.levels.copy(), tried=0 * walk.tried, taken=0 * walk.taken)
+        melting.levels[TEMPERATURE] = 1.0
+        run(melting, _MELTING_STEPS, 0.0)
+        reached = np.inf
+        for rate, length in _STAGES:
             for done in range(0, scale * length, _STRETCH):
                 steps = int(min(scale * length - done, _STRETCH))
-                anneal(blocks, goal, rules, empty_state(blocks, walk.accepted), scratch, walk, steps, rate, enough)
+                reached = min(reached, run(walk, steps, rate)) if least > enough else least
                 bar.update(steps)
-                left -= steps
-        if walk.levels[BEST] < least * (1 - TIE):
-            best, least, agreeing = walk.best.copy(), walk.levels[BEST], 0
-        agreeing += walk.levels[BEST] <= least * (1 + TIE)
-        if least >= INESTIMABLE or agreeing >= _AGREEING * effort or least <= (enough := bound() * (1 + TIE / 2)):
+                taken += steps
+        agreeing += reached <= least * (1 + TIE)
+        believed = agreeing >= _AGREEING * effort and taken >= _FEWEST_STEPS * effort
+        if least >= INESTIMABLE or believed or least <= (enough := bound() * (1 + TIE / 2)):
             break
-    bar.update(left)
-    return best, float(least)
+    bar.update(planned - taken)
+    return best, least

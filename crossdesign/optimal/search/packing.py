@@ -49,7 +49,7 @@ def pack(problems: Sequence[Problem]) -> tuple[Blocks, Goal]:
     lags = sorted(set().union(*radices))
     table, origin = _shared_table(parts)
     precision, offset = _shared_precision(parts)
-    involved = [part.contrasts.any(axis=0) | (part.shares is not None) for part in parts]
+    involved = [np.abs(part.contrasts).sum(axis=0) + (part.shares is not None) > 0 for part in parts]
     blocks = Blocks(
         table=table,
         origin=origin,
@@ -119,7 +119,7 @@ def _block(problem: Problem, number: int) -> _Block:
     contrasts[np.abs(contrasts) < 1e-12 * np.abs(contrasts).max()] = 0
     if part.is_uniform:
         # The patients and the other fixed columns can then be eliminated once and for all.
-        precisions = _precisions(problem, part, part.patient_precision / weights.flat[0])
+        precisions = _precisions(problem, part, part.patient_precision / float(weights[0, 0]))
         nuisance, contrasts = _orthonormal_nuisance(problem, precisions), contrasts[:, : table.shape[2]]
     else:
         precisions, nuisance = _precisions(problem, part, np.inf), np.zeros((len(trial), 0))

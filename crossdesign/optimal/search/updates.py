@@ -7,6 +7,7 @@ allocation to the next. Nothing is compiled with fast-math, so every platform ro
 """
 
 import math
+from typing import Any
 
 from numba import njit
 
@@ -16,8 +17,10 @@ from .tables import DETERMINANT, INESTIMABLE, TRACE, Blocks, Goal, Rules, Scratc
 # Columns are scaled so that a typical allocation has information 1 on each.
 _ALIASED = 1e-9
 _UNSEEN = 1e-5
-compiled = njit(error_model="numpy", forceinline=True, _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True)
-entry_point = njit(cache=True, error_model="numpy", nogil=True, _nrt=False, no_cfunc_wrapper=True)
+# Nothing here allocates, so numba's reference counting is off; and only the entry point is called from Python.
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+compiled: Any = njit(**_OPTIONS | {"forceinline": True, "no_cpython_wrapper": True})
+entry_point: Any = njit(cache=True, nogil=True, **_OPTIONS)
 
 
 @compiled
