@@ -12,6 +12,7 @@ _CHANGE, _SWAP, _RELABEL_RUN, _RELABEL_ALL, _REVERSE, _ROTATE = range(6)
 # trade two visits that undo each other, which keeps both patients' totals.
 _TRADE, _TRADE_RUN, _CROSS, _MIRROR = range(6, 10)
 KINDS = 10
+_SHORT = 12
 _MENU = np.repeat(np.arange(KINDS), (5, 2, 2, 3, 1, 1, 2, 1, 4, 3))
 
 
@@ -54,6 +55,11 @@ def propose(rules: Rules, allocation: Ints, generator: Ints) -> tuple[int, int, 
     low, high = min(visit, other), max(visit, other) + 1
     if kind == _RELABEL_ALL and _below(generator, (end - free) * (end - free)) < 400:
         low, high = free, end
+        if end - free > _SHORT and _below(generator, 4):
+            # One flaw in a long regular sequence is mended only by relabelling all that follows it.
+            low, repeats = max(visit, free + 1), _below(generator, 2) == 1
+            while low < end - 1 and (allocation[low] == allocation[low - 1]) != repeats:
+                low += 1
     if kind == _SWAP:
         allocation[visit], allocation[other] = allocation[other], old
     elif kind in (_RELABEL_RUN, _RELABEL_ALL):
