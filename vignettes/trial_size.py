@@ -59,6 +59,8 @@ plans = {name: cd.trial_length(10, 22, unit, **options) for name, options in ass
 pd.DataFrame({name: {"weeks": one.weeks, "power": round(one.power, 3)} for name, one in plans.items()}, dtype=object).T
 
 # %% [markdown]
+# Power with lost visits is approximate, and tends to be high when a trial has few degrees of freedom.
+#
 # An outcome model takes the place of `difference` and `sigma`. For one that is not normal the power is a
 # large-sample one, so check the answer [by simulation](power_by_simulation.py) of the analysis you will use.
 

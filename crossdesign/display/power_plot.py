@@ -27,7 +27,7 @@ def plot_power(curve: pd.DataFrame, target: float, weeks: int, ax: Axes | None) 
     power = curve.loc[weeks, "power"]
     label = f"{weeks:,} week{'s' * (weeks != 1)}, power {power:.3f}"
     ax.plot(weeks, power, marker="D", markersize=9, color=colour(1), linestyle="", zorder=3, label=label)
-    ax.set(xlabel="Weeks", ylabel="Power", ylim=(0, 1.02), xlim=(0, None))
+    ax.set(xlabel="Weeks", ylabel="Power", ylim=(0, 1.02), xlim=(0, 1.05 * curve.index.max()))
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 4, 5, 10]))
     ax.legend(frameon=False, loc="lower right")
     return ax

@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 import scipy
 
-from ..arrays import Floats, Ints
+from ..arrays import Floats
 
 # A step's series converges like r^k / k^1.5: these terms give six decimals at r = 0.98.
 _STEP_TERMS = 400
@@ -58,21 +58,3 @@ def smooth_coefficients(function: Callable[[Floats], Floats]) -> Floats:
     """The coefficients of a smooth function of the score."""
     scores, weights = normal_grid(0.05, reach=10)
     return _polynomials(scores, _SMOOTH_TERMS + 1)[1:] @ (weights * function(scores))
-
-
-def induced_correlation(latent: Floats, coefficients: list[Floats], level: Ints) -> Floats:
-    """The correlation matrix of outcomes, from that of their scores.
-
-    Outcome i has the coefficients ``coefficients[level[i]]``, divided by its standard deviation.
-    """
-    table = np.zeros((max(map(len, coefficients)), len(coefficients)))
-    for column, values in enumerate(coefficients):
-        table[: len(values), column] = values
-    apart = latent - np.eye(len(latent))
-    total, power = np.eye(len(latent)), apart
-    for row in table[:, level]:
-        total += np.outer(row, row) * power
-        power = power * apart
-        if np.abs(power).max() < 1e-12:
-            break
-    return total

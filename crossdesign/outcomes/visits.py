@@ -14,7 +14,6 @@ from ..arrays import Floats, Ints, Label
 from ..errors import DesignError
 from ..layout.schedule import weekday_number
 from ..layout.trial import Trial
-from . import copula
 from .base import Outcome, check_outcome
 from .one_part import OnePartOutcome
 from .two_part import TwoPartOutcome
@@ -26,10 +25,6 @@ NO_PREVIOUS = -1
 class VisitModel:
     """One linear predictor on every scheduled visit.
 
-    Methods take `present` and `previous`: treatment numbers that broadcast against the visits on the last axis,
-    with ``NO_PREVIOUS`` at a patient's first. The defaults are the trial's allocation, and what precedes `present`.
-    Values are for a typical patient, whose effect is zero, and are NaN where the present treatment is unknown.
-
     `outcome` has the family, the patient SD and the latent correlation in force. ``effects[previous, present]``
     is the part of the predictor that is due to treatments, and `baseline` is each visit's other part.
     """
@@ -40,38 +35,15 @@ class VisitModel:
     baseline: Floats
 
     def predictor(self, present: Any = None, previous: Any = None) -> Floats:
-        """The linear predictor."""
+        """The linear predictor of a typical patient, which is NaN where the present treatment is unknown.
+
+        `present` and `previous` are treatment numbers that broadcast against the visits on the last axis, with
+        ``NO_PREVIOUS`` at a patient's first. The defaults are the trial's allocation, and what precedes `present`.
+        """
         present = self.trial.allocation if present is None else np.asarray(present)
         if previous is None:
             previous = preceding(self.trial, present)
         return self.baseline + self.effects[previous, present]
-
-    def mean(self, present: Any = None, previous: Any = None) -> Floats:
-        """The mean."""
-        return self.outcome._mean(self.predictor(present, previous))
-
-    def marginal_mean(self, present: Any = None, previous: Any = None) -> Floats:
-        """The mean over all patients, and not for the typical one."""
-        return self.outcome._marginal_mean(self.predictor(present, previous))
-
-    def variance(self, present: Any = None, previous: Any = None) -> Floats:
-        """The variance, given the patient."""
-        return self.outcome._variance(self.mean(present, previous))
-
-    def weight(self, present: Any = None, previous: Any = None) -> Floats:
-        """The information on the linear predictor in one observed visit: (dμ/dη)² / variance."""
-        mean = self.mean(present, previous)
-        return self.outcome._slope(mean) ** 2 / self.outcome._variance(mean)
-
-    def correlation(self, latent: Floats, mean: Floats) -> Floats:
-        """The Pearson correlation of one patient's outcomes with these means, from their latent correlation."""
-        if self.outcome.family == "gaussian":
-            return latent
-        # A gamma outcome's mean is only a scale.
-        distinct, level = np.unique(mean**0 if self.outcome.family == "gamma" else mean, return_inverse=True)
-        spread = np.sqrt(self.outcome._variance(distinct))
-        coefficients = [self.outcome._hermite(value) / sd for value, sd in zip(distinct, spread, strict=True)]
-        return copula.induced_correlation(latent, coefficients, level)
 
 
 def visit_models(outcome: Outcome, trial: Trial) -> dict[str, VisitModel]:

@@ -29,6 +29,18 @@ def draws(outcome, trial=ONE_PATIENT, runs=30_000):
     return Sampler(outcome, trial).draw(np.tile(trial.allocation, (runs, 1)), np.random.default_rng(1))
 
 
+def marginal_mean(model):
+    return model.outcome._marginal_mean(model.predictor())
+
+
+def induced_correlation(outcome, latent, means):
+    """Mehler's formula, on the coefficients that local information uses."""
+    series = np.array([outcome._hermite(mean) for mean in means]) / np.sqrt(outcome._variance(means))[:, None]
+    matrix = np.einsum("ik,jk,ijk->ij", series, series, latent[..., None] ** np.arange(1, series.shape[1] + 1))
+    np.fill_diagonal(matrix, 1)
+    return matrix
+
+
 def assert_means(y, expected):
     assert (np.abs(y.mean(axis=0) - expected) < 4 * y.std(axis=0) / np.sqrt(len(y))).all()
 
@@ -38,16 +50,17 @@ def assert_means(y, expected):
 def test_means_variances_and_correlations_are_as_stated(family, corr):
     outcome = FAMILIES[family](corr=corr, carryover={"A": 0.2}, period_effects=[0, 0.1, 0.2, -0.3])
     model, y = visit_models(outcome, ONE_PATIENT)["outcome"], draws(outcome)
-    assert_means(y, model.mean())
-    assert_means((y - model.mean()) ** 2, model.variance())
+    mean = outcome._mean(model.predictor())
+    assert_means(y, mean)
+    assert_means((y - mean) ** 2, outcome._variance(mean))
     latent = np.eye(4) if corr is None else corr.matrix(np.arange(4), None)
-    assert np.corrcoef(y.T) == approx(model.correlation(latent, model.mean()), abs=0.02)
+    assert np.corrcoef(y.T) == approx(induced_correlation(outcome, latent, mean), abs=0.02)
 
 
 @pytest.mark.parametrize("family", FAMILIES)
 def test_marginal_means(family):
     outcome = FAMILIES[family](patient_sd=0.8)
-    assert_means(draws(outcome), visit_models(outcome, ONE_PATIENT)["outcome"].marginal_mean())
+    assert_means(draws(outcome), marginal_mean(visit_models(outcome, ONE_PATIENT)["outcome"]))
 
 
 def test_predictor_adds_every_effect():
@@ -55,7 +68,6 @@ def test_predictor_adds_every_effect():
     model = visit_models(outcome, ONE_PATIENT)["outcome"]
     assert model.predictor().tolist() == [1.5, 14, 104, 1001.5]
     assert model.predictor(1, 0).tolist() == [14, 14, 14, 1014]
-    assert model.weight() == approx(0.25)
 
 
 def test_day_effects_by_weekday_or_class():
@@ -66,8 +78,7 @@ def test_day_effects_by_weekday_or_class():
 
 @pytest.mark.parametrize("rho", [-0.9, 0.3, 0.95])
 def test_binary_correlation_is_sheppards_at_the_median(rho):
-    model = visit_models(cd.BinaryOutcome(CHANCE), ONE_PATIENT)["outcome"]
-    observed = model.correlation(np.array([[1, rho], [rho, 1]]), np.array([0.5, 0.5]))
+    observed = induced_correlation(cd.BinaryOutcome(CHANCE), np.array([[1, rho], [rho, 1]]), np.array([0.5, 0.5]))
     assert observed[0, 1] == approx(2 / np.pi * np.arcsin(rho), abs=1e-8)
 
 
@@ -114,7 +125,7 @@ def test_two_part_options_reach_both_parts():
     assert (occurrence.outcome.patient_sd, size.outcome.patient_sd) == approx((0.5, 0.4))
     assert (occurrence.outcome.corr.rho, size.outcome.corr.rho) == (0.1, 0.2)
     assert size.predictor()[1] == approx(np.log(4) + 1.5)
-    assert_means(draws(outcome) > 0, occurrence.marginal_mean())
+    assert_means(draws(outcome) > 0, marginal_mean(occurrence))
 
 
 def test_simulate_repeats_and_says_that_it_is_simulated():

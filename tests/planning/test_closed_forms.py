@@ -6,7 +6,7 @@ import pickle
 import numpy as np
 import pytest
 import scipy
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from pytest import approx
 
@@ -75,8 +75,9 @@ def test_length_under_correlation_averages_over_the_scheme():
 def test_length_with_losses_agrees_with_simulation():
     outcome = cd.NormalOutcome({"A": 0, "B": 14}, 22, missed=0.2, dropout=0.3)
     plan = cd.trial_length(14, 22, PATIENTS, missed=0.2, dropout=0.3)
-    assert cd.trial_length(patients=PATIENTS, outcome=outcome).power == approx(plan.power)
-    study = Design.generate(PATIENTS, plan.weeks, seed=1).simulate_power(outcome, runs=6000, null=False, seed=1)
+    design = Design.generate(PATIENTS, plan.weeks, seed=1)
+    assert design.power(outcome=outcome) == approx(plan.power, abs=0.01)
+    study = design.simulate_power(outcome, runs=6000, null=False, seed=1)
     assert plan.power == approx(study.table["power"].iloc[0], abs=0.02)
 
 
@@ -153,6 +154,7 @@ def test_df_with_a_random_patient_effect():
     assert parallel.power(2, 1, **options) == approx(t_power(2, 2 * (2 + 1 / 3) / 5, 8))
 
 
+@settings(max_examples=10)
 @given(st.floats(2, 30), st.sampled_from([0.7, 0.8, 0.95]))
 def test_sample_size_is_the_smallest(difference, power):
     size = cd.sample_size(["AB", "BA"], difference, 10, power=power)

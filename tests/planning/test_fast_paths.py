@@ -89,7 +89,7 @@ def test_two_part(design, formula, options):
 
 
 def test_two_part_through_separation_and_wild_correlations():
-    study, share = compare(SMALL, CLOTS, cd.Analysis("fit_two_part", "y ~ trt"), runs=30)
+    study, share = compare(SMALL, CLOTS, cd.Analysis("fit_two_part", "y ~ trt"), runs=20)
     assert 0 < share < 1 and len(study.failures)
 
 

@@ -1,5 +1,6 @@
 """A block's GEEs all at once, for the usual case: an exchangeable or no correlation, and no CR2.
 
+This restates `solve_gee`, whose overhead for each run would take most of a study. Tests hold the two together.
 Arrays have the runs first and the visits last. Only a well-behaved fit is trusted; the rest are left as NaN.
 """
 

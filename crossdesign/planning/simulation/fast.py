@@ -37,7 +37,7 @@ _SUITS: dict[str, Callable[[Floats], Bools]] = {
 
 @dataclass(frozen=True, eq=False)
 class Gee:
-    """A GEE, or the two of a two-part model, by the solver that the public fits use."""
+    """A GEE, or the two of a two-part model: a block at once if it can be, and else by the public fits' solver."""
 
     columns: Columns
     options: GeeOptions
