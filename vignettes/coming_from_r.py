@@ -11,7 +11,7 @@
 # |---|---|---|
 # | `read.csv`, `haven::read_sas` | `PROC IMPORT` | `cd.read_trial(path)` |
 # | `lm(y ~ trt + factor(period) + patient)` | `PROC GLM` | `trial.fit("y ~ trt + C(period) + patient")` |
-# | `lmerTest::lmer(y ~ trt + (1\|patient))` | `PROC MIXED`, `DDFM=SATTERTHWAITE` | `trial.fit("y ~ trt + (1\|patient)")` |
+# | `lmerTest::lmer(y ~ trt + (1\|patient))` | `PROC MIXED`, `DDFM=SAT` | `trial.fit("y ~ trt + (1\|patient)")` |
 # | `ddf = "Kenward-Roger"` | `DDFM=KR` | `df_method="kenward-roger"` |
 # | `nlme::gls`, `corAR1` | `REPEATED / TYPE=AR(1)` | `corr="ar1"` |
 # | `corCAR1` | `TYPE=SP(POW)` | `corr="ar1-day"` |

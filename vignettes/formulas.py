@@ -8,7 +8,7 @@
 # | Column | Meaning |
 # |---|---|
 # | `trt` | The treatment. The first of `treatments` is the reference. |
-# | `trt_code` | With two treatments, -1 for the reference and +1 for the other. Its coefficient is half the difference. |
+# | `trt_code` | With two treatments, -1 for the reference, else +1. Its coefficient is half the difference. |
 # | `patient`, `week`, `day`, `period` | `period` counts a patient's scheduled visits from 1, missed ones included. |
 # | `gap` | Days until the next scheduled visit. |
 # | `daytype` | `day2_gap2` is two days after the first visit of the week, with two until the next. |

@@ -123,6 +123,8 @@ class Encoding:
                         f"Use one of {listing(known.dtype.categories)}."
                     )
                 column = pd.Series(pd.Categorical.from_codes(codes, dtype=known.dtype))
+            elif known.dtype.kind in "bif":
+                column = _as_fitted(column, known)
             variables[name] = column
         present = variables["trt"].array.codes if "trt" in variables else None
         return self._coding.apply(self._values(variables, present, earlier) | {"_rows_": pd.Series(range(len(frame)))})
@@ -166,3 +168,14 @@ class Encoding:
             before = self.earlier(term.lag) if earlier is None else earlier[term.lag]
             values[code] = term.columns(present, before, self.trial.treatments)
         return values
+
+
+def _as_fitted(column: pd.Series, known: pd.Series) -> pd.Series:
+    """New values of a numeric or logical column, in a type that both engines code as they did the `known` ones."""
+    numbers = pd.to_numeric(column.astype(object), errors="coerce").astype(float)
+    logical = known.dtype.kind == "b"
+    wrong = ~numbers.isin((0, 1)) if logical else numbers.isna()
+    if wrong.any():
+        wanted = "true or false" if logical else "a number"
+        raise DataError(f"{column.name} has {listing(column[wrong].unique())} in the new visits. Give {wanted}.")
+    return numbers.astype(known.dtype) if logical or (numbers % 1 == 0).all() else numbers

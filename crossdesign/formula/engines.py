@@ -149,7 +149,10 @@ def _number_from_one(name: str) -> str:
 
 
 def _patsy_extras() -> dict[str, Any]:
-    """R's ``scale`` and ``poly``: patsy's own scale divides by n, and it has no poly."""
+    """What patsy lacks or does differently from R and formulaic.
+
+    Its scale divides by n, it has no poly, and it names a difference of two levels after the earlier.
+    """
     import patsy
     from formulaic.transforms import TRANSFORMS
 
@@ -169,7 +172,17 @@ def _patsy_extras() -> dict[str, Any]:
 
         return patsy.stateful_transform(Transform)
 
-    return {name: borrowed(name) for name in ("scale", "poly")}
+    def relabelled(coding: Any, label: Callable[[list[Any], int], str]) -> Any:
+        def code_without_intercept(self: Any, levels: list[Any]) -> Any:
+            matrix = coding.code_without_intercept(self, levels).matrix
+            return patsy.ContrastMatrix(matrix, [f"[{label(levels, k)}]" for k in range(1, len(levels))])
+
+        return type(coding.__name__, (coding,), {"code_without_intercept": code_without_intercept})
+
+    return {name: borrowed(name) for name in ("scale", "poly")} | {
+        "Diff": relabelled(patsy.Diff, lambda levels, k: f"D.{levels[k]}"),
+        "Poly": relabelled(patsy.Poly, lambda _, k: {1: ".L", 2: ".Q", 3: ".C"}.get(k, f"^{k}")),
+    }
 
 
 def _length(values: Values) -> int:

@@ -152,7 +152,9 @@ def estimable(model: Model, rows: Floats, labels: Sequence[str]) -> Floats:
     involved[model.kept] = np.abs(recipe[:, alias]) * units[model.kept] > _TOLERANCE * units[model.aliased[alias]]
     involved[model.aliased[alias]] = True
     terms = [term for term, columns in model.term_columns.items() if term.factors and involved[columns].any()]
-    partners = [term.name for term in terms if not np.any(rows[row, model.term_columns[term]])]
+    own = [term for term in terms if np.any(rows[row, model.term_columns[term]])]
+    # A main effect is involved whenever its interaction has an empty cell, and is not then the cause.
+    partners = [term.name for term in terms if not any(set(term.factors) <= set(other.factors) for other in own)]
     cause = (
         f"it is confounded with {' and '.join(partners)}"
         if partners

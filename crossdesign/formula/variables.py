@@ -14,6 +14,16 @@ from ..layout.trial import UNKNOWN, Trial
 from .namespace import ENGINE_FUNCTIONS, FUNCTIONS
 from .parse import Factor, Formula
 
+# Functions that an R user will try.
+_IN_PLACE_OF = {
+    "factor": "Write C(x) to make x a factor.",
+    "relevel": 'Write C(x, Treatment("b")) to make b the reference.',
+    "ns": "Write cr(x, df=3) for a natural cubic spline.",
+    "ifelse": "Write np.where(condition, a, b).",
+    "strata": "Leave it out: fit_conditional() always conditions on the patient.",
+    "offset": "In a linear model, subtract it from the response. A GEE takes no offset: a term would be estimated.",
+}
+
 
 def columns_used(trial: Trial, formula: Formula, factors: tuple[Factor, ...]) -> list[str]:
     """The columns that the factors read. Any other name must be one of the formula's functions."""
@@ -21,10 +31,11 @@ def columns_used(trial: Trial, formula: Formula, factors: tuple[Factor, ...]) ->
     columns: dict[str, None] = {}
     for factor in factors:
         for name in sorted(factor.functions - known):
-            raise FormulaError(
-                f"{factor.name} calls {name}(), which formulas do not have.{suggestion(name, [*known, 'carry'])} "
-                "Use a NumPy function, as in np.tanh(x), or add the result to the trial as a column."
+            remedy = _IN_PLACE_OF.get(name) or (
+                f"{suggestion(name, [*known, 'carry'])} Use a NumPy function, as in np.tanh(x), or add the result to "
+                "the trial as a column."
             )
+            raise FormulaError(f"{factor.name} calls {name}(), which formulas do not have. {remedy.lstrip()}")
         for name in sorted(factor.variables):
             if name in known and name != factor.name and name not in trial.visits:
                 continue
