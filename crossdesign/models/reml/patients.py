@@ -40,21 +40,20 @@ def random_parts(model: Model) -> Floats:
     )
 
 
-def prediction_variances(solution: Solution, fixed: Floats, random: Floats, *, estimated: bool) -> Floats:
+def prediction_variances(solution: Solution, fixed: Floats, random: Floats) -> Floats:
     """The mean squared error of each pair's prediction for each patient.
 
-    With Gamma known it is Henderson's. If Gamma counts as `estimated`, twice the variance that its error passes to
-    the prediction is added, as Prasad and Rao (1990) do.
+    It is Henderson's, which takes Gamma as known, plus twice the variance that the error in Gamma passes to the
+    prediction, as in Prasad and Rao (1990).
     """
     gamma, zvz = solution.gamma, solution.zvz
     unexplained = random @ (np.eye(len(gamma)) - gamma @ zvz)
     variances = np.einsum("ica,ca->ci", unexplained, random @ gamma)
     through_beta = fixed @ solution.problem.basis - (random @ gamma @ solution.zvx[..., :-1]).swapaxes(0, 1)
     variances += np.sum((through_beta @ solution.phi) * through_beta, axis=-1)
-    if estimated:
-        derivatives = all_derivatives(solution)
-        root = covariance_root(derivatives.expected_hessian)[:, : len(derivatives.directions)]
-        for error in np.tensordot(root, derivatives.directions, 1):
-            moved = unexplained @ error
-            variances += 2 * np.sum((moved @ zvz) * moved, axis=-1).T
+    derivatives = all_derivatives(solution)
+    root = covariance_root(derivatives.expected_hessian)[:, : len(derivatives.directions)]
+    for error in np.tensordot(root, derivatives.directions, 1):
+        moved = unexplained @ error
+        variances += 2 * np.sum((moved @ zvz) * moved, axis=-1).T
     return solution.variance * np.maximum(variances, 0)

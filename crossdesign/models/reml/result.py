@@ -112,9 +112,8 @@ class REMLResult(LinearResult):
         if isinstance(problem.corr, Correlation):
             period, days = model.trial.period, model.trial.days
             for rows in np.split(model.rows, np.flatnonzero(np.diff(model.groups)) + 1):
-                deviance += np.linalg.slogdet(problem.corr.matrix(period[rows], None if days is None else days[rows]))[
-                    1
-                ]
+                matrix = problem.corr.matrix(period[rows], None if days is None else days[rows])
+                deviance += np.linalg.slogdet(matrix)[1]
         return float(-deviance / 2)
 
     def patient_effects(self, *, alpha: float = 0.05, exponentiate: bool = False) -> NotedFrame:
@@ -135,8 +134,9 @@ class REMLResult(LinearResult):
         Notes
         -----
         The estimate is the best linear unbiased prediction, l'b + c'G Z'V^-1 (y - Xb). Its error includes that of
-        the average effect b. With ``df_method="kenward-roger"`` it also includes Prasad and Rao's term for having
-        estimated G, which matters with few patients. The df are those of the average contrast.
+        the average effect b. It also includes Prasad and Rao's term for having estimated G, which lme4's conditional
+        variances lack, and without which the limits of a small series are far too narrow.
+        The df are those of the average contrast.
 
         Examples
         --------
@@ -150,8 +150,7 @@ class REMLResult(LinearResult):
             raise FormulaError(f"{self.formula!r} gives every patient the same effect. Fit it with (trt|patient).")
         fixed, random = fixed_parts(model), random_parts(model)
         estimates = fixed @ self._estimates + random @ self._effects.T
-        adjusted = self.df_method == "kenward-roger"
-        errors = np.sqrt(prediction_variances(self._solution, fixed, random, estimated=adjusted))
+        errors = np.sqrt(prediction_variances(self._solution, fixed, random))
         df = self._df(fixed.mean(axis=1)) if fixed.any() else np.full(len(random), float(len(model.patients)))
         pairs = list(treatment_pairs(model.trial.treatments))
         index = pd.MultiIndex.from_product([pairs, model.patients], names=["contrast", "patient"])
@@ -162,9 +161,6 @@ class REMLResult(LinearResult):
             table = scale.exponentiated(table)
         allowance = (
             "The limits allow for having estimated the variation between patients, and with few tend to be wide."
-            if adjusted
-            else "The limits take the variation between patients as known, so with few patients they are too narrow; "
-            'df_method="kenward-roger" allows for that.'
         )
         title = f"Each patient's shrunken effect, with {100 * (1 - alpha):g}% prediction limits"
         return noted(

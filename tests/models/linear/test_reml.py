@@ -58,21 +58,21 @@ def test_patient_effects_solve_hendersons_equations():
     rows = np.kron(np.column_stack([np.ones(14), np.eye(14)]), [0, -1, 1])
     table = fit.patient_effects().loc["C - B"]
     assert_allclose(table["estimate"], rows @ errors @ both.T @ dense.y / fit.scale)
-    assert_allclose(table["se"] ** 2, np.diag(rows @ errors @ rows.T))
-
-
-def test_patient_effects_allow_for_estimated_variances():
-    trial = trial_of("n")
-    plain, fit = (trial.fit("y ~ trt + (trt|patient)", df_method=name) for name in ("satterthwaite", "kenward-roger"))
-    dense = Dense(trial, fit)
 
     def weights(theta):
-        return np.linalg.solve(dense.v(theta), (dense.z @ dense.g(theta)[1]) * (dense.patient == 3))
+        return np.linalg.solve(dense.v(theta), (dense.z @ dense.g(theta) @ [0, -1, 1]) * (dense.patient == 3))
 
     slopes = dense.slopes(weights)
-    extra = 2 * np.sum(dense.kenward_roger()[1] * (slopes @ dense.v(dense.theta) @ slopes.T))
-    before, after = (own.patient_effects()["se"].iloc[3] ** 2 for own in (plain, fit))
-    assert after - before == pytest.approx(extra, rel=1e-5)
+    for_estimating_g = 2 * np.sum(dense.kenward_roger()[1] * (slopes @ dense.v(dense.theta) @ slopes.T))
+    assert table["se"].iloc[3] ** 2 == pytest.approx(rows[3] @ errors @ rows[3] + for_estimating_g, rel=1e-5)
+
+
+def test_a_variance_estimated_as_zero_does_not_make_patient_effects_certain():
+    sequences = cd.CrossoverDesign.from_sequences(["ABBA", "BAAB"], repeats=4).to_frame()
+    # Every patient's own difference is exactly zero.
+    noise = np.outer(np.arange(1, 9), [1, 1, -1, -1]).ravel()
+    fit = cd.CrossoverDesign.from_frame(sequences.assign(y=noise)).fit("y ~ trt + (trt|patient)")
+    assert fit.singular and (fit.patient_effects()["se"] > 2 * fit.contrasts()["se"].iloc[0]).all()
 
 
 def test_a_patients_effect_includes_their_own_group():
