@@ -16,7 +16,8 @@ from ..models.gee.result import GEEResult, fit_gee
 from ..models.gee.solver import DEFAULT_COV_TYPE
 from ..models.responses import warn_of
 from ..models.transforms import BoxCoxProfile, LogSensitivity, box_cox, log_sensitivity
-from ..models.two_part import TwoPartResult, fit_two_part
+from ..models.two_part import TwoPartResult
+from ..models.two_part_fit import fit_two_part
 from .core import DesignCore
 
 if TYPE_CHECKING:

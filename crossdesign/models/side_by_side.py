@@ -136,7 +136,7 @@ def _entries(name: str, fit: Any, alpha: float) -> Iterator[_Entry]:
         yield from _entries(f"{name}, occurrence", fit.occurrence, alpha)
         yield from _entries(f"{name}, size", fit.size, alpha)
         table, description = fit.contrasts(alpha=alpha)[_COLUMNS], f"{fit.formula}; Two-part model"
-        yield _Entry(f"{name}, overall", description, table, fit._scale(ratio=True), fit.nobs, fit._notes())
+        yield _Entry(f"{name}, overall", description, table, fit._scale(), fit.nobs, fit._notes())
     elif getattr(fit, "statistic_name", None) in _ON_THE_RESPONSE_SCALE and len(fit.contrasts()) == 1:
         lower, upper = fit.conf_int(alpha)
         table = fit.contrasts().assign(p=fit.pvalue, lower=lower, upper=upper).reindex(columns=_COLUMNS)

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,29 +13,30 @@ from ..arguments import check_choice
 from ..arrays import Floats, Label
 from ..display.fits import plot_intervals
 from ..display.noted import NotedFrame, noted
-from ..display.summary import Summarised, Summary
+from ..display.summary import Summary
 from ..display.table import Table
-from ..errors import DataError, DesignError, NotEstimableError
-from ..formula.estimands import interaction_note, treatment_contrasts, treatment_effects
-from ..formula.matrices import Model
+from ..errors import DesignError, NotEstimableError
+from ..formula.estimands import interaction_note, treatment_contrasts
 from ..formula.means import compared_pairs
-from .gee.options import GeeOptions
-from .gee.overall import OverallMeans, overall_means
-from .gee.result import GEEResult, fit_gee, solve_or_explain
-from .responses import refuse_values, response_name
+from .gee.overall import OverallMeans
+from .gee.result import GEEResult
+from .gee.sandwich import Sandwich
+from .responses import response_name
 from .results.core import t_table
-from .results.hypotheses import WaldTest
+from .results.hypotheses import Hypotheses, WaldTest
 from .results.multiplicity import adjusted, adjustment_note
 from .results.scales import Scale, limits_title
-from .subsets import without_rows
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class TwoPartResult(Summarised):
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class TwoPartResult(Hypotheses):
     """A two-part fit, from `CrossoverDesign.fit_two_part`.
+
+    `params` holds both parts, as ``occurrence_trt[T.H]`` and ``size_trt[T.H]``, with one covariance, so a hypothesis
+    may span them. `fittedvalues`, `resid` and `predict` are of the overall mean.
 
     Attributes
     ----------
@@ -54,18 +54,13 @@ class TwoPartResult(Summarised):
 
     occurrence: GEEResult
     size: GEEResult
-    _model: Model
+    _covariance: Sandwich
     _overall: OverallMeans
 
     @property
-    def formula(self) -> str:
-        """The formula as it was given."""
-        return self._model.formula.text
-
-    @property
-    def nobs(self) -> int:
-        """The number of visits used."""
-        return len(self._model.rows)
+    def df_resid(self) -> int:
+        """Visits less the parameters of both parts."""
+        return self.nobs - len(self._estimates)
 
     @property
     def cautions(self) -> tuple[str, ...]:
@@ -126,7 +121,7 @@ class TwoPartResult(Summarised):
         pairs = compared_pairs(self._model, self.occurrence._control(control, adjust))
         first, second = np.array(list(pairs.values())).T
         estimates, rows = self._overall.linearised(first, second, ratio=ratio)
-        table, notes = self._table(estimates, rows, list(pairs), alpha), [meaning.note(exponentiate)]
+        table, notes = self._overall_table(estimates, rows, list(pairs), alpha), [meaning.note(exponentiate)]
         if adjust:
             table = adjusted(table, adjust, self._overall.covariance.of(rows), len(self._overall.means), alpha)
             notes.append(adjustment_note(adjust, len(table)))
@@ -143,9 +138,22 @@ class TwoPartResult(Summarised):
         ['A', 'H']
         """
         means, gradients = self._overall.means, self._overall.gradients
-        table = self._table(np.log(means), gradients / means[:, None], list(self._model.trial.treatments), alpha)
-        table = self._scale(ratio=True).exponentiated(table).drop(columns=["statistic", "p"])
+        table = self._overall_table(
+            np.log(means), gradients / means[:, None], list(self._model.trial.treatments), alpha
+        )
+        table = self._scale().exponentiated(table).drop(columns=["statistic", "p"])
         return noted(table, limits_title("Overall means", alpha), self._notes())
+
+    def predict(self, exog: pd.DataFrame | Mapping[str, Any] | None = None) -> pd.Series:
+        """The overall mean, P(y > 0) E(y | y > 0), at the visits that were fitted or at new ones, as in any other fit.
+
+        Examples
+        --------
+        >>> fit = cd.datasets.simulated_haemodialysis().fit_two_part("y ~ trt")
+        >>> bool(np.allclose(fit.predict({"trt": ["A", "H"]}), fit.means()["estimate"]))
+        True
+        """
+        return self.fittedvalues if exog is None else self.occurrence.predict(exog) * self.size.predict(exog)
 
     def joint_test(self) -> WaldTest:
         """Test that treatment affects neither the occurrence nor the size.
@@ -201,22 +209,39 @@ class TwoPartResult(Summarised):
             body.append(Table(pd.DataFrame([row]), "Joint test of no effect on either part", index=False))
         except NotEstimableError as error:
             body.append(str(error))
-        facts = {"Formula": self.formula, "Visits": self.nobs, "Above zero": self.size.nobs}
-        facts["Patients"] = len(self._model.patients)
+        facts = self._facts() | {"Visits above zero": self.size.nobs}
         facts |= {f"Correlation, {name}": part._working_correlation() for name, part in self._parts()}
         notes = ["Ratios are first over second, and limits are at 95%.", *self._notes()]
-        return Summary("Two-part model: logit for occurrence, gamma with log link for size", facts, body, notes)
+        return Summary(self._title(), facts, body, notes)
+
+    def _title(self) -> str:
+        return "Two-part model: logit for occurrence, gamma with log link for size"
+
+    def _names(self) -> list[str]:
+        return [f"{prefix}_{name}" for prefix, part in self._parts() for name in part._names()]
+
+    def _df(self, rows: Floats) -> Floats:
+        return np.array([covariance.wishart_df(own) for covariance, own in map(self._narrowest, rows[:, None])])
+
+    def _joint_df(self, rows: Floats) -> tuple[float, float]:
+        covariance, own = self._narrowest(rows)
+        return covariance.f_reference(own)
+
+    def _narrowest(self, rows: Floats) -> tuple[Sandwich, Floats]:
+        """Rows that concern only the size are that part's to test, since it may have fewer patients."""
+        first, second = np.hsplit(rows, [len(self.occurrence._estimates)])
+        return (self._covariance, rows) if first.any() else (self.size._covariance, second)
 
     def _parts(self) -> tuple[tuple[str, GEEResult], ...]:
         return ("occurrence", self.occurrence), ("size", self.size)
 
-    def _scale(self, ratio: bool) -> Scale:
+    def _scale(self, ratio: bool = True) -> Scale:
         mean = f"the overall mean of {response_name(self._model)}"
         if ratio:
             return Scale(f"differences in the log of {mean}", f"ratios of {mean}")
         return Scale(f"differences in {mean}")
 
-    def _table(self, estimates: Floats, rows: Floats, labels: list[Any], alpha: float) -> pd.DataFrame:
+    def _overall_table(self, estimates: Floats, rows: Floats, labels: list[Any], alpha: float) -> pd.DataFrame:
         covariance = self._overall.covariance
         return t_table(labels, estimates, np.sqrt(np.diag(covariance.of(rows))), covariance.df(rows), alpha)
 
@@ -236,56 +261,3 @@ class TwoPartResult(Summarised):
             notes.append(f"Patients with only zeros, who inform the occurrence alone: {absent:,}.")
         parts = [f"For each part: {note}" for note in interaction_note(self._model)]
         return [*notes, *parts, *self._model.notes()]
-
-
-def fit_two_part(model: Model, options: GeeOptions) -> TwoPartResult:
-    """Fit both parts, with the working correlation and sandwich of `options`."""
-    name, positive = response_name(model), model.y > 0
-    refuse_values(model, model.y < 0, "A two-part response must be zero or more", "Correct the negative values.")
-    treatment_contrasts(model)
-    if positive.all():
-        raise DataError(f'{name} is never zero, so there is no occurrence to model. Use fit_gee(family="gamma").')
-    if np.isin(model.y, (0, 1)).all() and positive.any():
-        raise DataError(f'{name} is only 0 or 1, so there is no size to model. Use fit_gee(family="binomial").')
-    binary = _occurrence_model(model)
-    logit, gamma = replace(options, family="binomial"), replace(options, family="gamma")
-    with _naming("occurrence"):
-        chance = solve_or_explain(binary, logit)
-        occurrence = fit_gee(binary, logit, solution=chance)
-    with _naming("size"):
-        above = without_rows(model, ~positive, f"{name} zero")
-        # The overall mean needs the size in the columns and patient numbers of the whole model.
-        amount = gamma.solve(model, positive)
-        same = len(above.patients) == len(model.patients) and np.array_equal(above.x, model.x[positive])
-        size = fit_gee(above, gamma, solution=amount if same else None)
-    return TwoPartResult(occurrence, size, model, overall_means(chance, amount, model.x, _under_each_treatment(model)))
-
-
-def _under_each_treatment(model: Model) -> Iterator[Floats]:
-    """``model.x``, were every visit given each treatment in turn."""
-    direct = [term for term in model.formula.terms if term.is_direct]
-    if all(term.name in ("trt", "C(trt)", "trt_code") for term in direct):
-        # These columns depend on nothing else, so the formula need not run again.
-        effects = treatment_effects(model)[:, model.kept]
-        varies = np.isin(model.kept, np.concatenate([model.term_columns[term] for term in direct]))
-        return (np.where(varies, effect, model.x) for effect in effects)
-    return (model.encoding.with_treatment(k)[:, model.x_columns] for k in range(len(model.trial.treatments)))
-
-
-def _occurrence_model(model: Model) -> Model:
-    """The same columns, not coded again, with the response ``I(y > 0)``."""
-    formula, response = model.formula, model.formula.response
-    assert response is not None
-    event = replace(response, name=f"I({response.name} > 0)", code=f"I({response.code} > 0)")
-    right = formula.text.partition("~")[2]
-    encoding = replace(model.encoding, formula=replace(formula, response=event, text=f"{event.name} ~{right}"))
-    vars(encoding).update(vars(model.encoding) | vars(encoding))
-    return replace(model, encoding=encoding, response=(model.y > 0).astype(float))
-
-
-@contextmanager
-def _naming(part: str) -> Iterator[None]:
-    try:
-        yield
-    except NotEstimableError as error:
-        raise NotEstimableError(f"In the {part} part. {error}") from None

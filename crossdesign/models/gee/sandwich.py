@@ -21,6 +21,7 @@ from .working import Independence
 
 COV_TYPES = ("jackknife", "mancl-derouen", "cr2", "robust")
 _FULL_LEVERAGE = 1e-9
+_ROUNDING_SHARE = 1e-10
 _FEW_IN_EFFECT = 4
 _BATCH_CELLS = 500_000
 
@@ -44,7 +45,7 @@ class Sandwich:
     weights: Floats
     basis: Floats
     groups: Ints
-    lone_share: float = 1e-10
+    lone_share: float = _ROUNDING_SHARE
 
     def of(self, rows: Floats) -> Floats:
         """L V L' for rows L over the parameters."""
@@ -112,7 +113,7 @@ def _moment_squares(blocks: Floats) -> float:
     return float((blocks**2).sum() + (np.trace(blocks, axis1=1, axis2=2) ** 2).sum())
 
 
-def side_by_side(first: Sandwich, second: Sandwich, *, lone_share: float) -> Sandwich:
+def side_by_side(first: Sandwich, second: Sandwich, *, lone_share: float = _ROUNDING_SHARE) -> Sandwich:
     """The covariance of two fits' parameters together. Patients whom they share make them correlated."""
     patients, parts = np.union1d(first.patients, second.patients), (first, second)
     influence = [np.zeros((len(patients), part.influence.shape[1])) for part in parts]

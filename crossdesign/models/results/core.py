@@ -39,6 +39,9 @@ class FitCore(Summarised):
     def _df(self, rows: Floats) -> Floats:
         """The degrees of freedom of each row's t statistic; infinite for z."""
 
+    def _names(self) -> list[str]:
+        return self._model.names
+
     def _parameter_df(self) -> Floats:
         return self._df(np.eye(len(self._estimates)))
 
@@ -136,7 +139,7 @@ class FitCore(Summarised):
 
     def cov_params(self) -> pd.DataFrame:
         """The covariance of the estimates."""
-        names = self._model.names
+        names = self._names()
         return pd.DataFrame(self._covariance.of(np.eye(len(names))), index=names, columns=names)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -144,11 +147,11 @@ class FitCore(Summarised):
         return self._parameter_table(alpha)[["lower", "upper"]].set_axis([0, 1], axis=1)
 
     def _by_parameter(self, values: Floats) -> pd.Series:
-        return pd.Series(values, index=self._model.names, copy=True)
+        return pd.Series(values, index=self._names(), copy=True)
 
     def _parameter_table(self, alpha: float = 0.05) -> pd.DataFrame:
         errors = np.sqrt(self._covariance.variances())
-        return t_table(self._model.names, self._estimates, errors, self._parameter_df(), alpha)
+        return t_table(self._names(), self._estimates, errors, self._parameter_df(), alpha)
 
     def _table(self, labels: Sequence[Label], rows: Floats, *, alpha: float = 0.05) -> pd.DataFrame:
         """Estimates, tests and limits for rows over the parameters."""

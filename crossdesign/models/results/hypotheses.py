@@ -118,7 +118,7 @@ class Hypotheses(FitCore):
         >>> bool(np.isclose(fit.t_test("trt[T.H] = 0").pvalue, fit.pvalues["trt[T.H]"]))
         True
         """
-        labels, rows, null = read_hypotheses(r_matrix, self._model.names)
+        labels, rows, null = read_hypotheses(r_matrix, self._names())
         errors = np.sqrt(np.diag(self._covariance.of(rows)))
         return TTest(labels, rows @ self._estimates, errors, null, self._df(rows), tuple(self._notes()))
 
@@ -149,7 +149,7 @@ class Hypotheses(FitCore):
         >>> fit.wald_test("trt[T.H] = 0, week = 0").df_num
         2
         """
-        labels, rows, null = read_hypotheses(r_matrix, self._model.names)
+        labels, rows, null = read_hypotheses(r_matrix, self._names())
         return WaldTest(labels, *self._joint_test(rows, null, small_sample=use_f), tuple(self._notes()))
 
     def _joint_test(

@@ -151,3 +151,21 @@ def test_refusals(formula, error, message):
 def test_a_difference_is_not_exponentiated():
     with pytest.raises(cd.DesignError, match="difference"):
         TRIAL.fit_two_part("y ~ trt").contrasts(scale="response", exponentiate=True)
+
+
+@pytest.mark.parametrize("cov_type", ["jackknife", "cr2"])
+def test_has_the_attributes_of_any_fit(trial, cov_type):
+    frame = trial.to_frame()
+    frame["y"] *= frame["patient"] != 2
+    fit = cd.CrossoverDesign.from_frame(frame).fit_two_part("y ~ trt + week", cov_type=cov_type)
+    parts = fit.occurrence, fit.size
+    for name in ("params", "bse", "pvalues"):
+        assert list(getattr(fit, name)) == approx([value for part in parts for value in getattr(part, name)])
+    # Patient 2 is absent from the size part, so the two must be matched by patient and not by position.
+    first, second = (part._covariance.influence for part in parts)
+    assert fit.cov_params().iloc[:3, 3:].to_numpy() == approx(np.delete(first, 1, axis=0).T @ second)
+    assert fit.wald_test("occurrence_trt[T.H] = 0, size_trt[T.H] = 0").pvalue == approx(fit.joint_test().pvalue)
+    seen = frame.dropna(subset="y")
+    mean = fit.occurrence.predict(seen) * fit.size.predict(seen)
+    assert list(fit.predict()) == list(fit.fittedvalues) == approx(list(mean))
+    assert list(fit.resid) == approx(list(seen["y"] - mean)) and fit.df_resid == 234 - 6
