@@ -194,9 +194,7 @@ def _terms(right: str, quoted: tuple[str, ...], text: str) -> tuple[Term, ...]:
     if not right.strip() or right.rstrip()[-1] in "+-*:/":
         raise FormulaError(f"The formula ends too soon. Add a term at the mark:\n  {text}\n  {' ' * len(text)}^")
     if re.search(r"(^|[-+*:(])\s*\.\s*($|[-+*:)])", _TEXT.sub("", right)):
-        raise FormulaError(
-            f"{text!r} uses '.', but a trial's columns overlap too much to fit them all. Name each term."
-        )
+        raise FormulaError(f"{text!r} uses '.', but a trial's columns overlap too much for that. Name each term.")
     try:
         parsed = formulaic.Formula(right)
     except (formulaic.errors.FormulaicError, SyntaxError, ValueError, TypeError, AttributeError) as error:

@@ -100,7 +100,8 @@ class TwoPartResult(Hypotheses):
         -----
         A treatment's overall mean is the average of P(y > 0) E(y | y > 0) over the visits used, were they all given
         it, with carryover left as it was. Standard errors are by the delta method, from one sandwich over both
-        parts, so they allow for the correlation between the parts.
+        parts, so they allow for the correlation between the parts. With few patients the default limits are a little
+        wide, those of a difference most.
 
         Examples
         --------
@@ -138,9 +139,8 @@ class TwoPartResult(Hypotheses):
         ['A', 'H']
         """
         means, gradients = self._overall.means, self._overall.gradients
-        table = self._overall_table(
-            np.log(means), gradients / means[:, None], list(self._model.trial.treatments), alpha
-        )
+        treatments = list(self._model.trial.treatments)
+        table = self._overall_table(np.log(means), gradients / means[:, None], treatments, alpha)
         table = self._scale().exponentiated(table).drop(columns=["statistic", "p"])
         return noted(table, limits_title("Overall means", alpha), self._notes())
 

@@ -28,7 +28,7 @@ def test_new_visits_are_coded_whatever_their_dtype(five, engine):
     fit, frame = five.fit("y ~ trt + ill + C(dose) + I(dose * period)", engine=engine), five.to_frame()
     for new in (frame, frame.convert_dtypes(), frame.astype(object), frame.astype({"ill": int, "dose": float})):
         np.testing.assert_allclose(fit.predict(new), fit.fittedvalues)
-    with pytest.raises(cd.DataError, match="'high'.*a number"):
+    with pytest.raises(cd.DataError, match=r"'high'.*a number"):
         fit.predict(frame.assign(dose="high"))
     with pytest.raises(cd.DataError, match="true or false"):
         fit.predict(frame.assign(ill=2))

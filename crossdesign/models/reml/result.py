@@ -159,9 +159,7 @@ class REMLResult(LinearResult):
         if exponentiate:
             scale.check_exponentiation()
             table = scale.exponentiated(table)
-        allowance = (
-            "The limits allow for having estimated the variation between patients, and with few tend to be wide."
-        )
+        allowance = "The limits allow for having estimated the variation between patients; with few, they are cautious."
         title = f"Each patient's shrunken effect, with {100 * (1 - alpha):g}% prediction limits"
         return noted(
             table.drop(columns=["statistic", "p"]), title, [scale.note(exponentiate), allowance, *self._notes()]
