@@ -19,7 +19,8 @@ _ALIASED = 1e-9
 _UNSEEN = 1e-5
 # Nothing here allocates, so numba's reference counting is off; and only the entry point is called from Python.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
-compiled: Any = njit(**_OPTIONS | {"forceinline": True, "no_cpython_wrapper": True})
+_INNER: dict[str, Any] = {**_OPTIONS, "forceinline": True, "no_cpython_wrapper": True}
+compiled: Any = njit(**_INNER)
 entry_point: Any = njit(cache=True, nogil=True, **_OPTIONS)
 
 
