@@ -84,7 +84,7 @@ class GeneralizedFits(DesignCore):
         For "jackknife" u_i = (J - J_i)⁻¹ D_i' V_i⁻¹ e_i, where -J_i is the observed derivative of patient i's
         equations at a fixed correlation, and J = Σ J_i: one Newton step towards the fit without that patient.
         With the expected derivative it would be Mancl and DeRouen's, so the two are equal for the gaussian family,
-        and for the binomial and Poisson under independence.
+        and for the binomial and Poisson under independence. Theirs also stands in where J - J_i is singular.
         The working correlation is estimated as in geepack. CR2 takes time as the cube of a patient's visits, and the
         others in proportion to them.
 

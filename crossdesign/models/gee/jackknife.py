@@ -12,6 +12,8 @@ from ...arrays import Floats, Ints
 from .families import log_slopes, moments
 from .working import Independence
 
+_SINGULAR = 1e-6
+
 
 def linearised(
     family: str, x: Floats, y: Floats, predictor: Floats, working: Independence, rho: float
@@ -26,10 +28,15 @@ def linearised(
 
 
 def steps_without(z: Floats, terms: Floats, starts: Ints, lone: Floats, owners: Ints) -> Floats:
-    """Each patient's step. There is none along the orthonormal rows `lone`, which only their `owners` inform."""
+    """Each patient's step, or NaN where the derivative without them is singular, as tied counts can make it.
+
+    There is no step along the orthonormal rows `lone`, which only their `owners` inform.
+    """
     total, ends = z.T @ terms[:, :-1], np.r_[starts[1:], len(z)]
-    steps = np.empty((len(starts), z.shape[1]))
+    steps = np.full((len(starts), z.shape[1]), np.nan)
     for patient, rows in enumerate(map(slice, starts, ends)):
         own, alone = z[rows].T @ terms[rows], lone[owners == patient]
-        steps[patient] = np.linalg.solve(total - own[:, :-1] + alone.T @ alone, own[:, -1])
+        step, _, rank, _ = np.linalg.lstsq(total - own[:, :-1] + alone.T @ alone, own[:, -1], rcond=_SINGULAR)
+        if rank == len(step):
+            steps[patient] = step
     return steps

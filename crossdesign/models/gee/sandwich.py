@@ -180,12 +180,12 @@ def build_sandwich(
             rotated = _unrotate(_rescale(left, np.sqrt(remaining), roots.mT @ roots), block)
             weights[rows[real]] = _rescale(left, np.sqrt(inverse), rotated)[real]
     weights, lone, lone_groups = weights @ to_parameters, np.concatenate(directions), np.concatenate(owners)
-    if observed is None:
-        influence = np.add.reduceat(weights * residuals, working.starts)
-    else:
+    influence = np.add.reduceat(weights * residuals, working.starts)
+    if observed is not None:
         z, terms = observed
         terms = np.column_stack([terms[:, :-1] @ inverse_root, terms[:, -1]])
-        influence = steps_without(z @ inverse_root, terms, working.starts, lone, lone_groups) @ to_parameters
+        steps = steps_without(z @ inverse_root, terms, working.starts, lone, lone_groups) @ to_parameters
+        influence = np.where(np.isnan(steps), influence, steps)
     return Sandwich(
         cov_type,
         patients,

@@ -101,6 +101,8 @@ def solve_block(x: Floats, y: Floats, seen: Bools, groups: Ints, family: str, op
         slopes = _observed_slopes(x, beta, columns, common, groups, family)
         without = slopes.sum(axis=1, keepdims=True) - slopes
         sound = np.isfinite(influence).all(axis=(2, 3), keepdims=True)
+        singular = np.linalg.svd(np.where(sound, without, 0), compute_uv=False)[..., None]
+        sound &= singular[..., -1:, :] > 1e-4 * singular[..., :1, :]
         influence = np.where(sound, np.linalg.solve(np.where(sound, without, np.eye(x.shape[1])), scores), np.nan)
     if options.cov_type == "robust":
         influence = np.where(np.isnan(influence), np.nan, _solve(information, scores))

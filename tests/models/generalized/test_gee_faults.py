@@ -173,3 +173,12 @@ def test_bad_responses(response, family, message):
 def test_bad_options(options):
     with pytest.raises(cd.DesignError):
         TRIAL.fit_gee("gamma ~ trt", **{"family": "gamma"} | options)
+
+
+def test_tied_counts_that_leave_no_newton_step_get_mancl_and_derouens():
+    trial = from_sequences(["AB", "BA", "AB"], [0.0, 2, 1, 0, 2, 0])
+    with pytest.warns(cd.CrossdesignWarning):
+        default, theirs = (
+            trial.fit_gee("y ~ trt", "poisson", cov_type=name) for name in ("jackknife", "mancl-derouen")
+        )
+    assert 0.5 < default.bse.iloc[1] / theirs.bse.iloc[1] < 5
