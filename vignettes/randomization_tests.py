@@ -102,7 +102,7 @@ trial.permutation_test(statistic=median_difference, draws=299, seed=1).pvalue
 # The interval holds the values that are not rejected. Each draw's estimate is linear in $\delta$, so one set of
 # draws gives both limits, from the points at which the draws cross the trial's own line. The draws are replayed
 # from the seed and not stored. Ranks, and exact sums over patients, need a search instead; for an exact sum of
-# coarse data its limits are good to about a hundredth of a standard error.
+# coarse data its limits are good to about a hundredth of the interval's length.
 
 # %%
 pd.DataFrame([sampled.conf_int(), exact.conf_int()], ["sampled", "exact"], ["lower", "upper"])
@@ -181,7 +181,10 @@ own.permutation_test("y ~ trt + C(patient)")
 # - Treatment must not have caused the missed visits, and treatments must be as allocated, not as taken.
 # - The sum over patients reaches 21 weeks of dual weeks, and two treatments. It does not resolve a p-value below its
 #   error bound, and reports the bound instead.
-# - The first test after installing takes a few seconds more, while its inner loops are compiled.
+# - An outlier many thousands of times the spread of the rest can defeat the sum over patients. `"auto"` then samples
+#   and `"exact"` refuses; ranks are not affected.
+# - The first large test after installing, such as a million draws, takes a few seconds more while its inner loops
+#   are compiled. Smaller ones need no compiling.
 #
 # `tests/benchmarks/randomization_size.py` simulates size and coverage on skewed data with many zeros, and
 # `tests/benchmarks/randomization.py` measures speed and memory.

@@ -12,6 +12,7 @@ import numpy as np
 
 from ..arrays import Floats, Ints
 from .graphs import Layer
+from .kernels import loops
 
 # Nodes x frequencies held at once, so that a layer stays in the processor's cache.
 _LAYER_CELLS = 2**15
@@ -99,8 +100,6 @@ class Circuit:
 
     def transform(self, step: float, multiples: Ints) -> Floats:
         """The characteristic function at these increasing multiples of `step`, as one row."""
-        from .kernels import advance
-
         rows = [factor.transform(step, multiples) for factor in self.factors]
         factors = rows[0] if len(rows) == 1 else np.vstack(rows)
         width = max(64, _LAYER_CELLS // max(len(factors), *(layer.parents for layer in self.layers)))
@@ -110,7 +109,7 @@ class Circuit:
             below = np.ones_like(own[:1])
             for layer in reversed(self.layers):
                 above = np.zeros((layer.parents, own.shape[1]), dtype=own.dtype)
-                advance(below, own, layer.edges, layer.chances, above)
+                loops().advance(below, own, layer.edges, layer.chances, above)
                 below = above
             results.append(below)
         return np.hstack(results)

@@ -13,12 +13,15 @@ import numpy as np
 from ..arrays import Floats, Ints
 from ..display.progress import progress_bar
 from ..schemes.reference import ReferenceSet
+from .kernels import job
 from .sampling import Sampler
 
 Found = TypeVar("Found")
 # Allocations as visits x draws, and the weight of each: its probability, or 1 for a random draw.
 Block: TypeAlias = tuple[Ints, Floats]
 _SLOW_BLOCK = 25
+# Multiplications that NumPy does in about the time that numba takes to load: 100,000 draws of the paper's trial.
+_LARGE = 8e8
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,16 +29,22 @@ class Draws:
     """`size` allocations drawn from `seed` or, with no seed, the whole reference set.
 
     The blocks are fixed by the trial and the seed, and come back in order. So nothing, not even rounding,
-    depends on `batch_size` or `workers`. `slow` work runs Python code for each draw.
+    depends on `batch_size` or `workers`. `cost` is roughly the multiplications spent on each draw, over all
+    the times that it is replayed. `slow` work runs Python code for each draw.
     """
 
     reference: ReferenceSet
     size: int
     seed: int | None
+    cost: int
     slow: bool = False
     batch_size: int | None = None
     workers: int | None = None
     progress: bool | None = False
+
+    @property
+    def _is_large(self) -> bool:
+        return not self.slow and self.size * self.cost > _LARGE
 
     def map(self, work: Callable[[Ints, Floats], Found]) -> Iterator[Found]:
         """What `work` makes of each block."""
@@ -44,7 +53,9 @@ class Draws:
         blocks = self._slices() if self.slow else self._blocks()
         batches = iter(lambda: list(islice(blocks, per_batch)), [])
         with progress_bar(self.size, "Allocations", self.progress) as bar:
-            for batch in self._run(partial(_run_batch, work), batches, self.size > per_batch * block_size):
+            for batch in self._run(
+                partial(_run_batch, work, self._is_large), batches, self.size > per_batch * block_size
+            ):
                 for size, found in batch:
                     bar.update(size)
                     yield found
@@ -87,5 +98,8 @@ def _sample(sampler: Sampler, number: int, size: int) -> Block:
     return sampler.block(number, size), np.ones(size)
 
 
-def _run_batch(work: Callable[[Ints, Floats], Found], batch: list[Callable[[], Block]]) -> list[tuple[int, Found]]:
-    return [(len(weights), work(allocations, weights)) for allocations, weights in (block() for block in batch)]
+def _run_batch(
+    work: Callable[[Ints, Floats], Found], large: bool, batch: list[Callable[[], Block]]
+) -> list[tuple[int, Found]]:
+    with job(large=large):
+        return [(len(weights), work(allocations, weights)) for allocations, weights in (block() for block in batch)]

@@ -132,9 +132,15 @@ class ExactTest:
                     pvalue, error, _ = self._by_series(more * _FREQUENCIES)
         return min(max(pvalue, error), 1.0), error
 
-    def blurred_pvalue(self, frequencies: int) -> float:
-        """The p-value from the low frequencies alone. It is the same if the distribution is smooth."""
-        return 1.0 if self._is_certain else self._by_series(frequencies)[0]
+    def quick_pvalue(self, frequencies: int, *, may_list: bool) -> float:
+        """The p-value from the low frequencies alone, which is right if the distribution is smooth.
+
+        With `may_list`, a distribution with few enough values is listed instead.
+        """
+        if self._is_certain:
+            return 1.0
+        listed = self._by_listing(_VALUES / 40) if may_list else None
+        return (listed or self._by_series(frequencies))[0]
 
     def _by_series(self, frequencies: int) -> tuple[float, float, bool]:
         total = self._parts[0]

@@ -15,11 +15,14 @@ import numpy as np
 
 from ..arrays import Floats, Ints
 from .circuits import Law
+from .kernels import job
 
 _SLAB = 8192
 _MAX_LATTICE = 2**19
 _ROUNDING = 1e-13
 _COSTLY = 30_000
+# Multiplications in one transform that are worth compiling for.
+_LARGE = 1e7
 
 
 @dataclass(frozen=True, eq=False)
@@ -145,7 +148,8 @@ class Sum:
 def _in_pieces(law: Law, step: float, multiples: Ints) -> Floats:
     """A law's transform, a few frequencies at a time if it is a large one."""
     pieces = np.array_split(multiples, min(len(multiples) // 64 + 1, law.rows * len(multiples) // 2**20 + 1))
-    return np.concatenate([law.transform(step, piece)[0] for piece in pieces])
+    with job(large=law.cost * len(multiples) > _LARGE):
+        return np.concatenate([law.transform(step, piece)[0] for piece in pieces])
 
 
 def lattice_spacing(steps: Floats, reach: float, tolerance: float) -> float | None:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cached_property
 
 import numpy as np
 import scipy
@@ -19,6 +19,7 @@ from .tally import tally
 
 # Effects this many standard errors from the estimate stand for infinity.
 _FAR = 1e6
+_TOLERANCE = 1e-6
 _SEARCH_STEPS = 60
 _PART_COST = 10**6
 # Frequencies for an exact p-value in the first search, and in a second if the distribution is not smooth.
@@ -64,39 +65,64 @@ class Inversion:
         """The least and greatest effects that are not rejected."""
         if self._is_linear and isinstance(self.source, Draws):
             return Crossings(self.statistic, self._shift, self.source, self.alternative).limits(alpha)
-        regression = self.statistic.regression
-        plain = regression.with_responses(regression.model.y)
-        estimate, variance = plain.observed.estimates[0, 0, 0], plain.observed.covariance[0, 0, 0]
-        left = plain.with_responses(regression.model.y - estimate * self._shift).residuals
-        error = float(np.sqrt(variance * np.mean(left**2)))
-        lower = -np.inf if self.alternative == "less" else self._limit(alpha, estimate, -error)
-        upper = np.inf if self.alternative == "greater" else self._limit(alpha, estimate, error)
+        lower = -np.inf if self.alternative == "less" else self._limit(alpha, -1)
+        upper = np.inf if self.alternative == "greater" else self._limit(alpha, 1)
         return float(lower), float(upper)
 
-    def _pvalue(self, effect: float, side: float, frequencies: int) -> float:
-        statistic = self.statistic.for_response(self.statistic.regression.model.y - effect * self._shift)
+    def _least_squares(self, response: Floats) -> tuple[float, float]:
+        """The estimate from this response, and roughly its standard error."""
+        plain = self.statistic.regression.with_responses(response)
+        estimate, variance = plain.observed.estimates[0, 0, 0], plain.observed.covariance[0, 0, 0]
+        left = plain.with_responses(response - estimate * self._shift).residuals
+        return float(estimate), float(np.sqrt(variance * np.mean(left**2)))
+
+    @cached_property
+    def _scale(self) -> tuple[float, float, float]:
+        """Where the search starts, its unit, and the distance that stands for infinity."""
+        y = self.statistic.regression.model.y
+        fits = [self._least_squares(y)]
+        far = _FAR * fits[0][1]
+        if self.statistic.ranked and far:
+            # An outlier can make the standard error many times longer than the whole interval from ranks.
+            fits += [self._least_squares(np.clip(y, *np.quantile(y, [cut, 1 - cut]))) for cut in (0.05, 0.25)]
+        return *min(fits, key=lambda fit: fit[1] or np.inf), far
+
+    def _without(self, effect: float) -> LinearStatistic:
+        return self.statistic.for_response(self.statistic.regression.model.y - effect * self._shift)
+
+    def _pvalue(self, statistic: LinearStatistic, side: int, frequencies: int) -> float:
         # Counting the whole of the other side as accepted leaves the search only one boundary to find.
         if self.alternative == "two-sided" and side * statistic.regression.observed.estimates[0, 0, 0] > 0:
             return 1.0
         if isinstance(self.source, ExactTest):
-            return replace(self.source, statistic=statistic).blurred_pvalue(frequencies)
-        counted = tally(statistic, replace(self.source, progress=False), self.alternative)
+            return replace(self.source, statistic=statistic).quick_pvalue(frequencies, may_list=frequencies == _FINE)
+        draws = replace(self.source, cost=self.source.cost * _SEARCH_STEPS, progress=False)
+        counted = tally(statistic, draws, self.alternative)
         return counted.pvalues(sampled=self.source.seed is not None)[0][0]
 
-    def _limit(self, alpha: float, estimate: float, error: float) -> float:
-        """One limit, searched for in standard errors from the estimate; `error` has the sign of its side."""
+    def _limit(self, alpha: float, side: int) -> float:
+        """One limit, searched for in standard errors from the estimate."""
+        estimate, error, far = self._scale
         if not error:
             # After a perfect fit, every other effect on one side has the same p-value.
-            far = np.copysign(1 + abs(estimate), error)
-            return far * np.inf if self._pvalue(estimate + far, far, _FINE) > alpha * (1 + 1e-10) else estimate
-        pvalue = cache(lambda steps, frequencies=_FINE: self._pvalue(estimate + steps * error, error, frequencies))
-        exact, tolerance = isinstance(self.source, ExactTest), 1e-6
-        steps = _boundary(lambda steps: pvalue(steps, _COARSE), alpha, 2, 1, tolerance)
-        if exact and not (np.isfinite(steps) and abs(pvalue(steps) - alpha) < 1e-4 * alpha):
-            start, step, tolerance = (steps, 0.01, 1e-3) if np.isfinite(steps) else (2, 1, 1e-3)
-            steps = _boundary(pvalue, alpha, start, step, tolerance)
-        limit = estimate + error * steps
-        return self._nearest_tie(limit, 2 * tolerance * abs(error)) if self.statistic.ranked else limit
+            other = self._pvalue(self._without(estimate + side * (1 + abs(estimate))), side, _FINE)
+            return side * np.inf if other > alpha * (1 + 1e-10) else estimate
+        known: dict[tuple[bytes, int], float] = {}
+
+        def pvalue(steps: float, frequencies: int = _FINE) -> float:
+            # Near a limit, many effects give the same ranks.
+            statistic = self._without(estimate + side * steps * error)
+            key = statistic.regression.responses.tobytes(), frequencies
+            if key not in known:
+                known[key] = self._pvalue(statistic, side, frequencies)
+            return known[key]
+
+        steps = _boundary(lambda steps: pvalue(steps, _COARSE), alpha, 2, 1, far / error)
+        if isinstance(self.source, ExactTest) and not (np.isfinite(steps) and abs(pvalue(steps) / alpha - 1) < 1e-4):
+            start, step = (steps, 0.01) if np.isfinite(steps) else (2, 1)
+            steps = _boundary(pvalue, alpha, start, step, far / error)
+        limit = estimate + side * steps * error
+        return self._nearest_tie(limit, 2 * _TOLERANCE * error) if self.statistic.ranked else limit
 
     def _nearest_tie(self, effect: float, within: float) -> float:
         """Ranks change only at an effect that makes two responses equal, so that is where a limit lies."""
@@ -110,7 +136,7 @@ class Inversion:
         return near[np.abs(near - effect).argmin()] if len(near) else effect
 
 
-def _boundary(pvalue: Callable[[float], float], alpha: float, start: float, step: float, tolerance: float) -> float:
+def _boundary(pvalue: Callable[[float], float], alpha: float, start: float, step: float, far: float) -> float:
     """Where a falling p-value drops to alpha, sought from `start` in growing steps."""
 
     def excess(point: float) -> float:
@@ -120,6 +146,6 @@ def _boundary(pvalue: Callable[[float], float], alpha: float, start: float, step
     near, step = start, step if outward else -step
     while (excess(near + step) > 0) == outward:
         near, step = near + step, 4 * step
-        if abs(near) > _FAR:
+        if abs(near) > far:
             return np.sign(near) * np.inf
-    return scipy.optimize.brentq(excess, near, near + step, xtol=tolerance, maxiter=500)
+    return scipy.optimize.brentq(excess, near, near + step, xtol=_TOLERANCE, maxiter=500)

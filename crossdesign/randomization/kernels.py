@@ -1,147 +1,118 @@
-"""The compiled loops. Draws, or frequencies, lie along the last axis, so that the inner loops vectorise."""
+"""The inner loops in NumPy, for jobs that are over sooner than numba could compile, or even load, its own.
+
+Each takes the arguments of its namesake in `compiled`, which describes it. The draws are the same to the bit, and
+the sums to rounding. The size of the job alone decides which run, so a call always repeats exactly.
+"""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from types import ModuleType
 
 import numpy as np
-from numba import njit
+import scipy
 
 from ..arrays import Floats, Ints
 
 # Draws handled together: few enough for their running totals to stay in the processor's first cache.
-_LANES = 256
-_BITS = 48
+LANES = 256
+# A random fraction has this many bits. The rest of a word holds a choice, of one among at most MAX_CHOICES.
+BITS = 48
+MAX_CHOICES = 2 ** (64 - BITS)
+# Choices share a fraction until they have this many outcomes, when chances could be out by a part in 10**9.
+MAX_SHARED = 2**18
+_CELLS = 2**16
+_is_large = ContextVar("is_large", default=False)
 
 
-@njit(inline="always")
-def _word(counter: np.uint64) -> np.uint64:
-    """64 random bits, by the SplitMix64 generator."""
+@contextmanager
+def job(*, large: bool) -> Iterator[None]:
+    """Say whether the work inside is part of a job that is worth compiling for."""
+    token = _is_large.set(large)
+    try:
+        yield
+    finally:
+        _is_large.reset(token)
+
+
+def loops() -> ModuleType:
+    """The module whose loops to run: `compiled` within a large job, and otherwise this one."""
+    if _is_large.get():
+        from . import compiled
+
+        return compiled
+    return sys.modules[__name__]
+
+
+def split_mix(counter: Ints) -> Ints:
+    """64 random bits for each counter, by the SplitMix64 generator."""
     word = counter * np.uint64(0x9E3779B97F4A7C15)
     word = (word ^ (word >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     word = (word ^ (word >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
     return word ^ (word >> np.uint64(31))
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
-def deal(
-    out: Ints, slots: Ints, stock: Ints, packed: Ints, given: Ints, keep: Ints, alias: Ints, turns: int, key: int
-) -> None:
-    """Shuffle items into the `slots` of `out`, for each draw. An item is a column of `stock`.
-
-    The items are those in `given`, which has one column or one for each draw, and as many sets as fill the slots.
-    A set is `turns` consecutive items, chosen by the alias method from `keep` and `alias`. `packed` is
-    empty, or holds each row of `stock` as the bits of one word.
-    """
-    count, draws = len(slots), out.shape[1]
-    items = np.empty(count * _LANES, dtype=np.uint32)
-    # Each lane holds a random fraction of 2**48. A choice takes its leading digits and leaves the rest to use
-    # again, until so few are left that the chances could be out by a part in 10**9.
-    fractions, counter, used = np.empty(_LANES, dtype=np.uint64), np.uint64(key), 0
-    bits, mask, cells = np.uint64(_BITS), np.uint64(2**_BITS - 1), np.uint64(len(keep))
-    for start in range(0, draws, _LANES):
-        lanes = min(_LANES, draws - start)
-        for item in range(len(given)):
-            placed, chosen = items[item * _LANES :], given[item]
-            for lane in range(lanes):
-                placed[lane] = chosen[np.uint64(start + lane if len(chosen) > 1 else 0)]
-        for item in range(len(given), count, turns):
-            placed = items[item * _LANES :]
-            for lane in range(lanes):
-                counter += np.uint64(1)
-                point = (_word(counter) & mask) * cells
-                cell = point >> bits
-                placed[lane] = alias[cell + cell + np.uint64((point & mask) >= keep[cell])] * turns
-            for turn in range(1, turns):
-                rotated = items[(item + turn) * _LANES :]
-                for lane in range(lanes):
-                    rotated[lane] = placed[lane] + turn
-        used = 2**18
-        for last in range(count - 1, -1, -1):
-            placed, choices = items[last * _LANES :], np.uint64(last + 1)
-            used *= last + 1
-            if used > 2**18:
-                used = last + 1
-                for lane in range(lanes):
-                    counter += np.uint64(1)
-                    fractions[lane] = _word(counter) & mask
-            for lane in range(lanes):
-                point = fractions[lane] * choices
-                fractions[lane], other = point & mask, point >> bits
-                at = other * np.uint64(_LANES) + np.uint64(lane)
-                placed[lane], items[at] = items[at], placed[lane]
-            for visit in range(slots.shape[1]):
-                row, labels = out[slots[last, visit], start:], stock[visit]
-                if len(packed):
-                    # A shift vectorises, where a look-up does not.
-                    word = packed[visit]
-                    for lane in range(lanes):
-                        row[lane] = np.uint32(word >> np.uint32(placed[lane] & 31)) & 1
-                else:
-                    for lane in range(lanes):
-                        row[lane] = labels[placed[lane]]
+def _fractions(key: int, rows: int, draws: int) -> Iterator[Ints]:
+    """A random fraction for each draw, `rows` times, numbered as the compiled loop meets them."""
+    draw = np.arange(draws, dtype=np.uint64)
+    start = draw // LANES * LANES
+    counter, lanes = start * rows + (draw - start) + np.uint64(key + 1), np.minimum(LANES, draws - start)
+    for _ in range(rows):
+        yield split_mix(counter) & np.uint64(2**BITS - 1)
+        counter += lanes
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+def deal(out: Ints, slots: Ints, stock: Ints, given: Ints, keep: Ints, alias: Ints, turns: int, key: int) -> None:
+    """Shuffle items into the `slots` of `out`, for each draw."""
+    count, draws, mask = len(slots), out.shape[1], np.uint64(2**BITS - 1)
+    fresh, used = set(), MAX_SHARED
+    for choices in range(count, 0, -1):
+        used *= choices
+        if used > MAX_SHARED:
+            used = choices
+            fresh.add(choices)
+    sets = range(len(given), count, turns)
+    fractions, items = _fractions(key, len(sets) + len(fresh), draws), np.empty((count, draws), dtype=np.intp)
+    items[: len(given)] = given
+    for item in sets:
+        scaled = next(fractions) * np.uint64(len(keep))
+        cell = (scaled >> np.uint64(BITS)).view(np.int64)
+        chosen = alias.take(2 * cell + ((scaled & mask) >= keep.take(cell)))
+        items[item : item + turns] = chosen * turns + np.arange(turns)[:, None]
+    flat, draw, point = items.ravel(), np.arange(draws), np.zeros(draws, dtype=np.uint64)
+    for choices in range(count, 1, -1):
+        point = (next(fractions) if choices in fresh else point & mask) * np.uint64(choices)
+        at = (point >> np.uint64(BITS)).view(np.int64) * draws + draw
+        items[choices - 1], flat[at] = flat.take(at), items[choices - 1].copy()
+    for visit, labels in enumerate(stock):
+        out[slots[:, visit]] = labels.take(items)
+
+
 def accumulate(
     allocations: Ints, table: Floats, sources: Ints, count: int, features: Floats, shares: Floats, out: Floats
 ) -> None:
-    """Put in `out` each draw's treatment columns V times [V, features], with patient means removed from V'V.
-
-    `table` is rows x columns x states. `shares` is 1 / visits at a patient's last row, and otherwise zero. Only
-    the upper triangle of V'V is filled.
-    """
+    """Put in `out` each draw's treatment columns V times [V, features], with patient means removed from V'V."""
     rows, columns, states = table.shape
-    values, totals = np.empty((columns, _LANES)), np.zeros((columns, _LANES))
-    sums = np.empty((columns, out.shape[1], _LANES))
-    state = np.empty(_LANES, dtype=np.uint32)
-    for start in range(0, allocations.shape[1], _LANES):
-        lanes = min(_LANES, allocations.shape[1] - start)
-        for column in range(columns):
-            for other in range(sums.shape[1]):
-                for lane in range(lanes):
-                    sums[column, other, lane] = totals[column, lane] = 0.0
-        for row in range(rows):
-            labels = allocations[sources[-1, row], start:]
-            for lane in range(lanes):
-                state[lane] = labels[lane]
-            for lag in range(len(sources) - 2, -1, -1):
-                labels = allocations[sources[lag, row], start:]
-                for lane in range(lanes):
-                    state[lane] = state[lane] * count + labels[lane]
-            for column in range(columns):
-                entries, value, total = table[row, column], values[column], totals[column]
-                if states == 2:
-                    first, second = entries[0], entries[1]
-                    for lane in range(lanes):
-                        value[lane] = second if state[lane] else first
-                else:
-                    for lane in range(lanes):
-                        value[lane] = entries[state[lane]]
-                for lane in range(lanes):
-                    total[lane] += value[lane]
-                for other in range(column + 1):
-                    into, partner = sums[other, column], values[other]
-                    for lane in range(lanes):
-                        into[lane] += value[lane] * partner[lane]
-                for feature in range(features.shape[1]):
-                    into, weight = sums[column, columns + feature], features[row, feature]
-                    for lane in range(lanes):
-                        into[lane] += weight * value[lane]
-            share = shares[row]
-            for column in range(columns if share else 0):
-                for other in range(column, columns):
-                    for lane in range(lanes):
-                        sums[column, other, lane] -= share * totals[column, lane] * totals[other, lane]
-                for lane in range(lanes):
-                    totals[column, lane] = 0.0
-        for column in range(columns):
-            for other in range(sums.shape[1]):
-                for lane in range(lanes):
-                    out[column, other, start + lane] = sums[column, other, lane]
+    entries, firsts = table.transpose(1, 0, 2).reshape(columns, -1), states * np.arange(rows)[:, None]
+    ends = np.flatnonzero(shares)
+    patients = scipy.sparse.csr_array((np.ones(rows), np.arange(rows), np.r_[0, ends + 1]), (len(ends), rows))
+    step = max(1, _CELLS // rows)
+    for start in range(0, allocations.shape[1], step):
+        own = slice(start, start + step)
+        state = firsts + allocations[sources[0], own]
+        for lag in range(1, len(sources)):
+            state += allocations[sources[lag], own].astype(np.intp) * count**lag
+        values = entries.take(state, axis=1)
+        totals = np.array([patients @ column for column in values]) * np.sqrt(shares[ends, None])
+        out[:, :columns, own] = np.einsum("jrb,krb->jkb", values, values) - np.einsum("jpb,kpb->jkb", totals, totals)
+        out[:, columns:, own] = features.T @ values
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
 def advance(below: Floats, factors: Floats, edges: Ints, chances: Floats, out: Floats) -> None:
-    """Add to each parent in `out` its edges' chance x factor x child. An edge is (parent, factor, child)."""
-    for edge in range(len(chances)):
-        into, factor, child = out[edges[0, edge]], factors[edges[1, edge]], below[edges[2, edge]]
-        chance = chances[edge]
-        for lane in range(len(into)):
-            into[lane] += chance * (factor[lane] * child[lane])
+    """Add to each parent in `out` its edges' chance x factor x child."""
+    parent, factor, child = edges
+    starts = np.searchsorted(parent, np.arange(len(out) + 1))
+    out += scipy.sparse.csr_array((chances, np.arange(len(chances)), starts)) @ (factors[factor] * below[child])

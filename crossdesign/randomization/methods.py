@@ -53,7 +53,8 @@ def find_pvalue(statistic: Statistic, reference: ReferenceSet, count: int | None
     cost = PYTHON_COST if count is None else statistic.cost
     size = options.draws or next((size for size in (100_000, 10_000) if size * cost <= 2 * _QUICK), 2000)
     slow = statistic.cost >= PYTHON_COST
-    sample = Draws(reference, size, options.seed, slow, options.batch_size, options.workers, options.progress)
+    running = options.batch_size, options.workers, options.progress
+    sample = Draws(reference, size, options.seed, statistic.cost, slow, *running)
     if options.method == "monte-carlo":
         return _by_tally(statistic, sample, options.alternative)
     listing = replace(sample, size=count, seed=None) if count is not None and count <= MAX_ENUMERATED else None
@@ -81,7 +82,10 @@ def _by_parts(statistic: Statistic, reference: ReferenceSet, options: Options) -
         return f"the exact sum over patients would take too long{hint}"
     pvalue, error = test.pvalue()
     if error > most_error:
-        return f"the exact sum could be found only to within {error:.1g}{hint}"
+        return (
+            f"the exact sum could be found only to within {error:.1g}{hint}, as happens with a far outlier "
+            "(statistic='ranks' or a log transform avoids that)"
+        )
     notes = ("p is too small for the method to resolve, and is given as the error bound.",) if pvalue <= error else ()
     return Finding(np.array([pvalue]), np.zeros(0), error, test, test, notes=notes)
 

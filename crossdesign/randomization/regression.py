@@ -15,6 +15,7 @@ from ..formula.lookup import TreatmentLookup, treatment_lookup
 from ..formula.matrices import Model, build_model
 from ..formula.parse import Term
 from ..linalg import demean, group_starts, independent_columns
+from .kernels import loops
 from .solution import Solution, solve
 
 SEQUENCE = ("sequence", "C(sequence)")
@@ -124,11 +125,9 @@ class TabledRegression(Regression):
 
     def moments(self, allocations: Ints) -> tuple[Floats, Floats]:
         """V'MV, right in its upper triangle, and V'My."""
-        from .kernels import accumulate
-
         columns, count = self.table.shape[1], len(self.model.trial.treatments)
         out = np.empty((columns, columns + self._features.shape[1], allocations.shape[1]))
-        accumulate(
+        loops().accumulate(
             np.ascontiguousarray(allocations), self.table, self.sources, count, self._features, self._shares, out
         )
         gram, scores, fitted = np.split(out, [columns, columns + self.responses.shape[1]], axis=1)

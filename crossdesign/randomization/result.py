@@ -46,7 +46,8 @@ class RandomizationResult(Summarised):
     mc_se : float
         The Monte Carlo standard error of the p-value; 0 if it is exact.
     numerical_error : float
-        A bound on the error of an exact p-value; 0 if it is sampled.
+        A bound on the error of an exact p-value; 0 if it is sampled. Statistics that agree to about 11 digits of
+        their spread are taken to be tied.
     draws, seed : int or None
         The number of allocations sampled, and the seed that repeats them; None for an exact test.
     not_estimable : int
@@ -107,7 +108,7 @@ class RandomizationResult(Summarised):
         An effect δ is tested by taking δ from every response on the later treatment and running the same test
         on the same allocations. Coverage is exact if the treatment shifts every response by the same amount, and
         has no other effect. For an exact test of too many allocations to list, the limits come from a search; with
-        coarse data, or a far outlier, they are good to about a hundredth of a standard error.
+        coarse data, or a far outlier, they are good to about a hundredth of the interval's length.
 
         Examples
         --------

@@ -9,10 +9,11 @@ import numpy as np
 
 from ..arrays import Ints
 from ..layout.trial import UNKNOWN
-from ..schemes.reference import ReferenceSet, random_orders
+from ..schemes.reference import Part, ReferenceSet, random_orders
 from ..schemes.rotated import RotatedWeeks
 from ..schemes.shuffles import Shuffle
 from ..schemes.spare import SpareWeeks
+from .kernels import BITS, MAX_CHOICES, loops
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,15 +33,23 @@ class Sampler:
         rng = np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=(number,)))
         out = np.full((self.reference.width, size), UNKNOWN, dtype=np.int8)
         for part in self.reference.parts:
-            if isinstance(part, Shuffle):
+            if not _suits_the_kernel(part):
+                out[part.positions] = part.sample(rng, size).T
+            elif isinstance(part, Shuffle):
                 _deal(out, part.slots, part.stock, np.arange(len(part.stock))[:, None], (1.0,), 1, rng)
             elif isinstance(part, RotatedWeeks):
                 _deal_weeks(out, part, part.spare, np.arange(len(part.spare))[:, None], rng)
             elif isinstance(part, SpareWeeks):
                 _deal_spare_weeks(out, part, rng)
-            else:
-                out[part.positions] = part.sample(rng, size).T
         return out[: self.reference.visits]
+
+
+def _suits_the_kernel(part: Part) -> bool:
+    if isinstance(part, SpareWeeks):
+        return all(_suits_the_kernel(group[0]) for group in part.groups)
+    if isinstance(part, RotatedWeeks):
+        return len(part.weights) <= MAX_CHOICES
+    return isinstance(part, Shuffle) and len(part.stock) <= MAX_CHOICES
 
 
 def _rotations(weeks: Ints, count: int) -> Ints:
@@ -68,29 +77,17 @@ def _deal_spare_weeks(out: Ints, part: SpareWeeks, rng: np.random.Generator) -> 
 def _deal(
     out: Ints, slots: Ints, stock: Ints, given: Ints, weights: tuple[float, ...], turns: int, rng: np.random.Generator
 ) -> None:
-    from .kernels import deal
-
     # One layout for every call means one compilation.
     slots, given = np.array(slots, dtype=np.intp, order="C"), np.ascontiguousarray(given, dtype=np.intp)
     by_visit = np.array(stock.T, dtype=np.int8, order="C")
-    packed = by_visit @ 2 ** np.arange(len(stock)) if len(stock) <= 32 and stock.max() <= 1 else np.zeros(0)
-    deal(
-        out,
-        slots,
-        by_visit,
-        packed.astype(np.uint32),
-        given,
-        *_alias_table(weights),
-        turns,
-        rng.bit_generator.random_raw() >> 1,
-    )
+    loops().deal(out, slots, by_visit, given, *_alias_table(weights), turns, rng.bit_generator.random_raw() >> 1)
 
 
 @lru_cache(maxsize=16)
 def _alias_table(weights: tuple[float, ...]) -> tuple[Ints, Ints]:
     """Walker's table: an equally likely cell gives its first choice with chance `keep`, or else its second.
 
-    `keep` is in parts of 2**48, and the choices are flattened.
+    `keep` is in parts of 2**BITS, and the choices are flattened.
     """
     keep = np.array(weights) * len(weights) / sum(weights)
     choices = np.repeat(np.arange(len(keep))[:, None], 2, axis=1)
@@ -100,4 +97,4 @@ def _alias_table(weights: tuple[float, ...]) -> tuple[Ints, Ints]:
         choices[cell, 1] = donor
         keep[donor] -= 1 - keep[cell]
         (short if keep[donor] < 1 else tall).append(donor)
-    return (np.clip(keep, 0, 1) * 2**48).astype(np.uint64), choices.ravel()
+    return (np.clip(keep, 0, 1) * 2**BITS).astype(np.uint64), choices.ravel()

@@ -2,7 +2,7 @@
 
 The trials have the paper's layout, or three treatments in blocks. Outcomes are zero about 60% of the time and
 otherwise gamma with shape 0.7, with patient effects, serial correlation and missed visits. Give a number of runs
-as the argument, or leave it at 1,000.
+as the argument, or leave it at 1,000. One seed serves every test of a trial, so the rates err together.
 """
 
 import sys

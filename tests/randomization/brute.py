@@ -1,7 +1,10 @@
 """Randomization tests the slow way: list the allocations, and fit each with dense least squares."""
 
+from functools import lru_cache
+
 import numpy as np
 import pandas as pd
+import scipy
 
 import crossdesign as cd
 
@@ -70,6 +73,11 @@ def dummies(values):
     return (pd.factorize(np.asarray(values))[0][:, None] == np.arange(len(set(values)))).astype(float)
 
 
+@lru_cache(maxsize=256)
+def span(columns, rows):
+    return scipy.linalg.orth(np.frombuffer(columns).reshape(rows, -1), rcond=1e-10)
+
+
 class Brute:
     """`extra` gives more nuisance columns from the treatment numbers."""
 
@@ -89,8 +97,8 @@ class Brute:
         y = np.round(y[seen] - y[seen][0], 8 if np.nanmin(y) > 1e5 else 15)
         z = (self.fixed if self.extra is None else np.hstack([self.fixed, self.extra(self.frame, codes)]))[seen]
         both = np.column_stack([codes[seen, None] == np.arange(1, self.count), y])
-        coefficients, _, rank, _ = np.linalg.lstsq(z, both, rcond=1e-10)
-        left = both - z @ coefficients
+        basis = span(z.tobytes(), len(z))
+        rank, left = basis.shape[1], both - basis @ (basis.T @ both)
         x, r = left[:, :-1], left[:, -1] * (np.abs(left[:, -1]).max() > 1e-10)
         found = {"score": 2 * x[:, 0] @ r}
         if np.linalg.eigvalsh(x.T @ x)[0] < 1e-9:

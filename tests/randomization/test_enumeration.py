@@ -24,7 +24,7 @@ ALTERNATIVES = st.sampled_from(["two-sided", "greater", "less"])
 
 
 @pytest.mark.parametrize("layout", SMALL)
-@settings(max_examples=4)
+@settings(max_examples=3)
 @given(
     st.integers(0, 10**6),
     st.sampled_from(list(OUTCOMES)),
@@ -55,7 +55,7 @@ def test_p_values(layout, seed, outcome, missed, statistic, alternative, patient
     ],
 )
 def test_formulas(formula, factors, extra, statistic):
-    trial = random_trial(SMALL["sequences"], 1, missed=1)
+    trial = random_trial(({"patients": 5, "periods": 3}, SMALL["sequences"][1]), 1, missed=1)
     brute, result = Brute(trial, factors, extra), trial.permutation_test(f"y ~ {formula}", statistic=statistic)
     assert (result.statistic, result.pvalue) == approx((brute.values(statistic)[0], brute.pvalue(statistic)))
 

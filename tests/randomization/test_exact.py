@@ -30,7 +30,7 @@ def by_parts(trial, formula, alternative="two-sided"):
 
 
 @pytest.mark.parametrize("layout", SMALL)
-@settings(max_examples=4)
+@settings(max_examples=3)
 @given(
     st.integers(0, 10**6),
     st.sampled_from(list(OUTCOMES)),

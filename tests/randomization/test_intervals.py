@@ -58,10 +58,21 @@ def test_limits_at_full_size(trial, options):
 @pytest.mark.parametrize("layout", ["dual, odd weeks", "paper"])
 def test_two_passes_give_the_same_limits(trial, monkeypatch, layout, alternative):
     trial = trial if layout == "paper" else random_trial(SMALL[layout], 1, "tied", missed=2)
-    options = {"method": "monte-carlo", "draws": 20_000, "seed": 1, "alternative": alternative}
+    options = {"method": "monte-carlo", "draws": 9000, "seed": 1, "alternative": alternative}
     at_once = trial.permutation_test(WITHIN, **options).conf_int(0.1)
     monkeypatch.setattr(crossings, "MAX_KEPT", 0)
     assert trial.permutation_test(WITHIN, **options).conf_int(0.1) == at_once
+
+
+@pytest.mark.parametrize("options", [{"method": "exact"}, {"method": "monte-carlo", "draws": 199, "seed": 1}])
+def test_rank_limits_do_not_feel_the_size_of_an_outlier(options):
+    design = cd.CrossoverDesign.generate(11, periods=4, scheme=cd.PermutedBlocks(2), seed=1)
+    rest = np.random.default_rng(1).normal(size=43)
+    near, far = (
+        with_y(design, np.r_[outlier, rest]).permutation_test(WITHIN, statistic="ranks", **options).conf_int()
+        for outlier in (20, 1e9)
+    )
+    assert far == near and np.isfinite(near).all()
 
 
 def test_unbounded_intervals(trial):

@@ -1,11 +1,16 @@
 """The sampler draws what the scheme lists, and a seed fixes the answer."""
 
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 import scipy
 from pytest import approx
 
 import crossdesign as cd
+from crossdesign.randomization import draws, fourier
+from crossdesign.randomization.kernels import job
 from crossdesign.randomization.sampling import Sampler
 from tests.randomization.brute import SMALL, THREE_TREATMENTS, Coins, random_trial
 
@@ -30,6 +35,43 @@ def test_draws_have_the_schemes_distribution(layout):
     assert np.isin(drawn, keys).all()
     counts = np.bincount(np.searchsorted(keys[order], drawn), minlength=len(keys))
     assert scipy.stats.chisquare(counts, 60_000 * chances[order]).pvalue > 1e-3
+
+
+@pytest.mark.parametrize("layout", [*LAYOUTS, "paper"])
+def test_compiled_loops_make_the_same_draws(trial, layout):
+    trial = trial if layout == "paper" else random_trial(LAYOUTS[layout], 1)
+    sampler = Sampler(trial.scheme._reference_set(trial.to_frame()), 1)
+    plain = sampler.block(3, 700)
+    with job(large=True):
+        assert np.array_equal(sampler.block(3, 700), plain)
+
+
+def test_compiled_loops_give_the_same_tests(trial, monkeypatch):
+    def answers():
+        formulas = "y ~ trt + week", PAPER + " + carry(trt) + carry(trt, lag=2)"
+        sampled = [trial.permutation_test(f"I(y % 7) ~ {own[4:]}", draws=600, seed=1) for own in formulas]
+        exact = trial.permutation_test("I(y % 7) ~ trt", statistic="score")
+        return [exact.pvalue, *(value for one in sampled for value in (one.pvalue, *one.conf_int()))]
+
+    plain = answers()
+    monkeypatch.setattr(draws, "_LARGE", 0)
+    monkeypatch.setattr(fourier, "_LARGE", 0)
+    assert answers() == approx(plain, rel=1e-10)
+
+
+def test_an_ordinary_test_compiles_nothing():
+    code = f"""
+import sys, crossdesign as cd
+trial = cd.datasets.simulated_haemodialysis()
+trial.permutation_test({PAPER!r}), trial.permutation_test({PAPER!r}, statistic="score")
+sys.exit("numba" in sys.modules)"""
+    subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_more_patterns_than_one_random_word_can_choose_among():
+    design = cd.CrossoverDesign.generate({"daily": 1}, 8, treatments=8, scheme=cd.DualWeeks("uniform"), seed=1)
+    first, second = Sampler(design.scheme._reference_set(design.to_frame()), 1).block(0, 800)[:2]
+    assert scipy.stats.chisquare(np.bincount((second - first) % 8, minlength=8)).pvalue > 1e-3
 
 
 def test_batches_and_workers_change_nothing(trial):
