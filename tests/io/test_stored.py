@@ -163,7 +163,7 @@ def test_an_edit_in_xarray_is_noticed(tmp_path, trial):
     trial.save(tmp_path / "t.nc")
     plain = xr.load_dataset(tmp_path / "t.nc")
     plain["y"][0, 0, 0] += 1
-    plain.to_netcdf(tmp_path / "edited.nc")
+    plain.to_netcdf(tmp_path / "edited.nc", engine="h5netcdf")
     with pytest.raises(cd.DataError, match="altered"):
         cd.load(tmp_path / "edited.nc")
 
