@@ -1,18 +1,13 @@
 """Design and analysis of crossover trials. What is not exported here is private."""
 
-from . import datasets
-from ._exports.generalized import *  # noqa: F403
-from ._exports.judging import *  # noqa: F403
-from ._exports.linear import *  # noqa: F403
-from ._exports.planning import *  # noqa: F403
-from ._exports.randomization import *  # noqa: F403
-from ._exports.reading import *  # noqa: F403
-from ._exports.running import *  # noqa: F403
-from ._exports.searching import *  # noqa: F403
+from . import datasets, reports
 from ._version import __version__
-from .correlation import AR1, Exchangeable
+from .correlation import AR1, Exchangeable, Unstructured
+from .design.comparing import compare_designs
 from .design.crossover import CrossoverDesign
 from .design.files import read_trial
+from .design.loading import load
+from .design.simulated_length import simulate_trial_length
 from .display.summary import Summary
 from .errors import (
     CrossdesignError,
@@ -22,26 +17,92 @@ from .errors import (
     FormulaError,
     NotEstimableError,
 )
+from .io.data_check import DataCheck
+from .models.conditional import ConditionalResult
+from .models.gee.result import GEEResult
+from .models.least_squares import LeastSquaresResult
+from .models.reml.result import REMLResult
+from .models.results.hypotheses import TTest, WaldTest
+from .models.side_by_side import FitComparison, compare_fits
+from .models.transforms import BoxCoxProfile, LogSensitivity
+from .models.two_part import TwoPartResult
+from .optimal import classical
+from .optimal.certificate import Certificate
+from .optimal.comparison import DesignComparison
+from .optimal.information import Information
+from .optimal.scenarios import Scenario
+from .optimal.tuning import WeightTuning
+from .outcomes.families import BinaryOutcome, CountOutcome, GammaOutcome, NormalOutcome
+from .outcomes.two_part import TwoPartOutcome
+from .planning.sample_size import SampleSize, equivalence_sample_size, sample_size
+from .planning.simulation.analysis import Analysis
+from .planning.simulation.length import SimulatedLength
+from .planning.simulation.result import PowerStudy
+from .planning.trial_length import TrialLength, trial_length
+from .randomization.result import RandomizationResult
+from .reports.rendering import render_vignette
+from .reports.standard import copy_template, design_report, trial_report
 from .schemes import DualWeeks, PermutedBlocks, Scheme, SequenceShuffle, Stream, WithinPatient
 
 __all__ = [
     "AR1",
+    "Analysis",
+    "BinaryOutcome",
+    "BoxCoxProfile",
+    "Certificate",
+    "ConditionalResult",
+    "CountOutcome",
     "CrossdesignError",
     "CrossdesignWarning",
     "CrossoverDesign",
+    "DataCheck",
     "DataError",
+    "DesignComparison",
     "DesignError",
     "DualWeeks",
     "Exchangeable",
+    "FitComparison",
     "FormulaError",
+    "GEEResult",
+    "GammaOutcome",
+    "Information",
+    "LeastSquaresResult",
+    "LogSensitivity",
+    "NormalOutcome",
     "NotEstimableError",
     "PermutedBlocks",
+    "PowerStudy",
+    "REMLResult",
+    "RandomizationResult",
+    "SampleSize",
+    "Scenario",
     "Scheme",
     "SequenceShuffle",
+    "SimulatedLength",
     "Stream",
     "Summary",
+    "TTest",
+    "TrialLength",
+    "TwoPartOutcome",
+    "TwoPartResult",
+    "Unstructured",
+    "WaldTest",
+    "WeightTuning",
     "WithinPatient",
     "__version__",
+    "classical",
+    "compare_designs",
+    "compare_fits",
+    "copy_template",
     "datasets",
+    "design_report",
+    "equivalence_sample_size",
+    "load",
     "read_trial",
+    "render_vignette",
+    "reports",
+    "sample_size",
+    "simulate_trial_length",
+    "trial_length",
+    "trial_report",
 ]

@@ -15,7 +15,7 @@
 # | `schedule`, `sequence` | The patient's weekdays, and whole sequence of treatments. |
 #
 # `week`, `period` and `gap` are numbers until `C()` makes them factors; the others but `trt_code` are factors already.
-# A trial with only periods has no `gap`, `daytype` or `schedule`.
+# A trial with only periods has no `gap` or `schedule`, and a single `daytype`, which draws a warning.
 #
 # | Function | Use |
 # |---|---|

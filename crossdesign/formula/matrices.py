@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,13 +12,18 @@ import pandas as pd
 
 from ..arguments import check_choice, counted, listing
 from ..arrays import Bools, Floats, Ints, Label
-from ..errors import FormulaError
-from ..layout.trial import Trial
+from ..errors import CrossdesignWarning, FormulaError
+from ..layout.trial import PERIOD_DAY, Trial
 from ..linalg import demean, group_means, independent_columns
 from .encoding import Encoding, check_matrix_size
 from .engines import ENGINES
 from .parse import Formula, Term, parse_formula
 from .variables import column_values, columns_used, describe_left_out, response_values, usable_rows
+
+_ONE_DAYTYPE = (
+    "This trial has periods but no weekdays, so all its visits share one day type, and daytype adjusts for nothing. "
+    "To allow for periods, use C(period)."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -189,6 +195,8 @@ class Model:
             present = set(self.patients)
             absent = [label for label in self.trial.patients if label not in present]
             notes.append(f"Patients with no usable visit: {listing(absent)}.")
+        if not self.trial.weekly and "daytype" in self.encoding.variables and "daytype" not in self.trial.supplied:
+            notes.append(_ONE_DAYTYPE)
         if len(self.aliased):
             dropped = [self.all_names[k] for k in np.sort(self.aliased)]
             more = f" and {len(dropped) - 12} more" if len(dropped) > 12 else ""
@@ -212,6 +220,7 @@ def build_model(
     """
     check_choice("engine", engine, ENGINES)
     parsed = formula if isinstance(formula, Formula) else parse_formula(formula)
+    trial = _with_one_daytype(trial, parsed)
     left = parsed.response if response else None
     if response and left is None:
         raise FormulaError(f"{parsed.text!r} has no response. Write it as 'y ~ {parsed.text.lstrip('~ ')}'.")
@@ -231,6 +240,14 @@ def build_model(
         y = response_values(trial, parsed, left, values, rows)
     variables = {name: column_values(trial, name, rows, factors) for name in predictors}
     return Model(Encoding(trial, parsed, terms, rows, variables, engine), y, left_out, absorbed)
+
+
+def _with_one_daytype(trial: Trial, formula: Formula) -> Trial:
+    """A period-only trial has one day, so the paper's formula applies to it, though it seldom is what was meant."""
+    if "daytype" in trial.visits or not any("daytype" in term.variables for term in formula.terms):
+        return trial
+    warnings.warn(_ONE_DAYTYPE, CrossdesignWarning, stacklevel=4)
+    return trial.with_columns({"daytype": pd.Categorical.from_codes(np.zeros(len(trial), dtype=int), [PERIOD_DAY])})
 
 
 def design_matrix(trial: Trial, formula: str, engine: str) -> pd.DataFrame:

@@ -47,7 +47,7 @@ def columns_used(trial: Trial, formula: Formula, factors: tuple[Factor, ...]) ->
 
 def _absent(trial: Trial, formula: Formula, name: str) -> str:
     start = f"{formula.text!r} uses {name!r}, which is not a column of this trial."
-    if name in ("daytype", "gap", "schedule"):
+    if name in ("gap", "schedule"):
         return f"{start} It has periods but no days: use C(period)."
     if name == "trt_code":
         return f"{start} It exists only with two treatments: use trt."

@@ -6,6 +6,7 @@ import os
 import pickle
 import sys
 import warnings
+from functools import cache
 from html import escape
 from pathlib import Path
 from typing import Any
@@ -79,4 +80,9 @@ def _drawn(figure: Any, **options: Any) -> bytes:
 
 def _show_warning(message: Any, *_: Any, **__: Any) -> None:
     """The warning's words, without the file that it came from."""
-    show(Block(f"Warning: {message}", f'<p class="aside"><strong>Warning.</strong> {escape(str(message))}</p>'))
+    _show_once(str(message))
+
+
+@cache
+def _show_once(message: str) -> None:
+    show(Block(f"Warning: {message}", f'<p class="aside"><strong>Warning.</strong> {escape(message)}</p>'))

@@ -204,3 +204,12 @@ def test_a_column_is_found_in_another_case_unless_that_is_ambiguous(trial):
     assert trial.fit("Y ~ trt").params.equals(trial.fit("y ~ trt").params)
     with pytest.raises(cd.FormulaError, match="not a column"):
         adding(trial, AUC=1.0, Auc=2.0).fit("auc ~ trt")
+
+
+@both_engines
+def test_the_papers_formula_on_periods_alone_says_that_it_adjusts_for_nothing(engine):
+    design = adding(cd.CrossoverDesign.from_sequences(["AB", "BA", "AB"]), y=[10, 12.5, 14, 15, 13, 12.5])
+    with pytest.warns(cd.CrossdesignWarning, match=r"use C\(period\)"):
+        fit = design.fit("y ~ trt + C(daytype) + C(patient)", engine=engine)
+    pd.testing.assert_series_equal(fit.params, design.fit("y ~ trt + C(patient)").params)
+    assert "one day type" in " ".join(fit.summary().notes)
