@@ -50,7 +50,7 @@ def plot_distribution(
 def _bulk(values: Floats, chances: Floats) -> Bools:
     """All but the far tails, which would take most of the axis and show nothing."""
     below = np.cumsum(chances)
-    return (below > 2e-5) & (chances.sum() - below + chances > 2e-5) if len(values) > _BARS else np.isfinite(values)
+    return (below > 2e-5) & (chances.sum() - below + chances > 2e-5)
 
 
 def _edges(values: Floats) -> Floats:

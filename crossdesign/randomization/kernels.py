@@ -11,6 +11,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from types import ModuleType
+from typing import Any
 
 import numpy as np
 import scipy
@@ -47,8 +48,8 @@ def loops() -> ModuleType:
     return sys.modules[__name__]
 
 
-def split_mix(counter: Ints) -> Ints:
-    """64 random bits for each counter, by the SplitMix64 generator."""
+def split_mix(counter: Any) -> Any:
+    """64 random bits for a uint64 counter, or each in an array, by the SplitMix64 generator."""
     word = counter * np.uint64(0x9E3779B97F4A7C15)
     word = (word ^ (word >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     word = (word ^ (word >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
@@ -82,7 +83,8 @@ def deal(out: Ints, slots: Ints, stock: Ints, given: Ints, keep: Ints, alias: In
         cell = (scaled >> np.uint64(BITS)).view(np.int64)
         chosen = alias.take(2 * cell + ((scaled & mask) >= keep.take(cell)))
         items[item : item + turns] = chosen * turns + np.arange(turns)[:, None]
-    flat, draw, point = items.ravel(), np.arange(draws), np.zeros(draws, dtype=np.uint64)
+    flat, draw = items.ravel(), np.arange(draws)
+    point: Ints = np.zeros(draws, dtype=np.uint64)
     for choices in range(count, 1, -1):
         point = (next(fractions) if choices in fresh else point & mask) * np.uint64(choices)
         at = (point >> np.uint64(BITS)).view(np.int64) * draws + draw
