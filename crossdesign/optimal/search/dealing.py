@@ -10,7 +10,8 @@ from ...schemes.record import Provenance
 from ...schemes.reference import describe_count
 from .finding import Request, find
 
-FOUND = "Found by search"
+_FOUND = "Found by search"
+REPLANNED = "Re-planned by search"
 _TRIAL_DEALS = 8
 
 
@@ -30,7 +31,21 @@ def searched_trial(planned: Trial, request: Request, seed: int) -> tuple[Trial, 
             "The model tells apart patients whose visits are spaced alike, so dealing the sequences among them "
             "could lose information, and was not done. No randomization test is valid; randomize() deals them."
         )
-    return replace(trial, notes=(f"{FOUND} {found.describe(seed)}", left)), provenance
+    return replace(trial, notes=(f"{_FOUND} {found.describe(seed)}", left)), provenance
+
+
+def with_search_as_past(trial: Trial, event: str) -> Trial:
+    """The trial after an `event` that changes its allocation, such as "patients were added".
+
+    A search leaves two notes. The first, on what it reached, is dated; the second, on what test is valid, is dropped.
+    """
+    notes, given = [], iter(trial.notes)
+    for note in given:
+        if note.startswith((_FOUND, REPLANNED)):
+            note = f"Before {event}: {note[0].lower()}{note[1:]}"
+            next(given, None)
+        notes.append(note)
+    return replace(trial, notes=tuple(notes))
 
 
 def _what_is_left(count: int) -> str:

@@ -14,7 +14,7 @@ from ...formula.parse import parse_formula
 from ...layout.labels import check_labels
 from ...layout.trial import BATCH, BUILT_IN, Trial
 from ...schemes import Stream
-from .dealing import FOUND
+from .dealing import REPLANNED, with_search_as_past
 from .finding import Request, find
 
 
@@ -35,16 +35,14 @@ def replanned_trial(
     found = find(trial, request, Stream(seed).child("replan"), settled, ~lost if lost.any() else None)
     changed = int((found.allocation != trial.allocation).sum())
     notes = (
-        f"Re-planned by search {found.describe(seed)}",
+        f"{REPLANNED} {found.describe(seed)}",
         f"Re-planning kept {counted(int(given.sum()), 'visit')} already given, {missed.sum():,} of them not measured, "
         f"and changed {changed:,} of the {counted(int((~settled).sum()), 'visit')} to come"
         + (f"; {counted(int(gone.sum()), 'visit')} of withdrawn patients did not count" if gone.any() else "")
         + ". No scheme drew this allocation, so no randomization test is valid for the whole trial. The design as "
         "it was before re-planning still supports one on the outcomes up to then.",
     )
-    # What an earlier search said of its allocation and scheme is no longer true.
-    stale = {k + step for k, note in enumerate(trial.notes) if note.startswith(FOUND) for step in (0, 1)}
-    kept = [note for k, note in enumerate(trial.notes) if k not in stale]
+    kept = with_search_as_past(trial, "re-planning").notes
     return replace(trial.with_allocation(found.allocation), notes=(*kept, *notes))
 
 

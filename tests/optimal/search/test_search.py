@@ -246,3 +246,12 @@ def test_constraints_are_refused_only_when_they_contradict(past, future, run, se
     else:
         with pytest.raises(cd.DesignError, match="Raise longest_run"):
             first_allocation(trial, rules, cd.Stream(seed))
+
+
+def test_what_an_earlier_search_said_is_dated_by_each_replanning():
+    design = search(4, periods=4, formula=CARRYOVER, seed=1)
+    twice = design.replan(CARRYOVER, after_period=1, seed=2).replan(CARRYOVER, after_period=2, seed=3)
+    notes = " | ".join(twice.summary().notes)
+    assert "Before re-planning: found by search (seed 1" in notes
+    assert "Before re-planning: re-planned by search (seed 2" in notes
+    assert "SequenceShuffle" not in notes and notes.count("Re-planning kept") == 1
