@@ -95,9 +95,9 @@ class Certificate(Summarised):
 
         For balance, ``value`` is the second treatment's count less the first's (the paper's q, by day type), or with
         more treatments the greatest count less the least; ``target`` is the smallest size that it can have.
-        Orthogonality is a patient's imbalance less what their day types predict. Under carryover, correlation or
-        unequal weights there is instead each patient's shortfall from the top-scoring sequence. ``cost`` is the
-        share of the information that the row loses on its own. The last row alone decides the status.
+        Orthogonality is a patient's imbalance less what their day types predict. Under carryover, correlation,
+        unequal weights or chosen contrasts there is instead each patient's shortfall from the top-scoring sequence.
+        ``cost`` is the share of the information that the row loses on its own. The last row alone decides the status.
         """
         return self._conditions.copy()
 
@@ -136,7 +136,8 @@ class Certificate(Summarised):
         Parameters
         ----------
         design : CrossoverDesign, optional
-            Check the claims on this design instead, such as the list that was really used.
+            Check the claims on this design instead, such as the list that was really used. Another allocation
+            that is just as good passes too, so True does not show that two lists are the same.
 
         Examples
         --------

@@ -32,7 +32,9 @@ def conditions_table(case: Case, verdict: Verdict) -> pd.DataFrame:
     """One row for each condition at each place, and a last for the bound itself."""
     problem, tables = case.base, []
     patients = [f"patient {label}" for label in problem.model.patients]
-    by_counting = verdict.shortfalls is None or not problem.model.formula.carryovers
+    # Chosen contrasts among three or more treatments may call for unequal shares, and then balance is not the aim.
+    uneven = bool(problem.criterion.chosen) and len(problem.trial.treatments) > 2
+    by_counting = verdict.shortfalls is None or not (problem.model.formula.carryovers or uneven)
     if case.layout and (by_counting or (verdict.optimal and isinstance(verdict.proof, Counting))):
         tables += _paper_conditions(case.layout, patients)
     elif verdict.shortfalls is not None:

@@ -45,6 +45,11 @@ def assumption_notes(problem: Problem) -> list[str]:
     notes = []
     if curved:
         notes.append("The information is local and asymptotic: it holds at the outcome's values, in a large trial.")
+    if problem.model.absorbed and any(family.link == "logit" for family in curved):
+        notes.append(
+            "With C(patient), a yes/no outcome also needs many visits for each patient. With few, a conditional fit "
+            "is less precise than this, since a patient who always responds alike tells it nothing."
+        )
     if any(family.patient_sd for family in curved):
         notes.append(
             "This is for a model with patient effects, each visit's weight averaged over them. A GEE has a smaller "

@@ -18,8 +18,9 @@ from .chains import Chains, tridiagonal_bound
 from .patients import column_sizes, padded_columns, patient_kinds, predictions
 from .problem import Problem
 
-# Sequences x visits x contrasts that are listed in full, over all kinds of patient.
-_LISTED_CELLS = 1_200_000
+# Sequences x visits x contrasts that are listed in full, over all kinds of patient. Six treatments in six
+# periods just fit.
+_LISTED_CELLS = 1_400_000
 # E is approached by a Schatten norm, which is smooth.
 _E_POWER = 32
 

@@ -92,6 +92,8 @@ def certificate_summary(certificate: Certificate, blind: bool) -> Summary:
         notes.insert(0, "A design can be optimal without every condition, when the visits do not allow them all.")
     elif len(failing) and not blind:
         body.append(_failures(conditions))
+    elif len(conditions) and not len(failing) and certificate.status != "optimal":
+        body.append("Every condition holds, but they are not enough on their own: the design misses the bound.")
     if certificate.status == "suboptimal" and not blind:
         changes = certificate.changes
         caption = f"The better allocation changes {counted(len(changes), 'visit')}"

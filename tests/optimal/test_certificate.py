@@ -237,3 +237,15 @@ def test_the_blind_summary_of_a_spoilt_design_names_nobody():
     assert "Ann" in certificate.summary().as_text()
     for text in (certificate.summary(blind=True).as_text(), certificate.summary(blind=True).as_latex()):
         assert not {"Ann", "Bob", "old", "new", "Mon"} & set(text.split())
+
+
+def test_a_design_that_keeps_every_condition_is_told_that_they_are_not_enough():
+    certificate = Design.from_sequences(["ABC", "BCA"]).certificate(criterion={"B - A": 1})
+    assert certificate.status == "suboptimal"
+    # The best design for B - A leaves C out, so balance must not be offered as the aim.
+    assert not certificate.conditions["condition"].str.startswith("balance").any()
+    assert "not enough on their own" in " ".join(certificate.summary().as_text().split())
+
+
+def test_a_williams_square_for_six_treatments_gets_kushners_bound():
+    assert 0.9999 < Design.from_sequences(cd.classical.williams(6)).certificate(CARRYOVER).efficiency_bound < 1

@@ -249,3 +249,12 @@ def test_a_correlation_matrix_is_a_value():
     corr = cd.Unstructured(pd.DataFrame([[1, 0.5], [0.5, 1]]))
     copy = pickle.loads(pickle.dumps(corr))
     assert copy == corr and Design.from_sequences(["AB", "BA"]).information(corr=copy).tau == approx(8)
+
+
+def test_binary_information_with_fixed_patients_warns_that_it_needs_many_visits():
+    design, outcome = Design.from_sequences(["AB", "BA"], repeats=10), cd.BinaryOutcome({"A": 0.2, "B": 0.5})
+    within, pooled = design.information(outcome=outcome), design.information("trt", outcome=outcome)
+    # McNemar's estimate, from the discordant pairs.
+    assert within.variances.iloc[0] < 1 / (20 * 0.2 * 0.5) + 1 / (20 * 0.8 * 0.5)
+    assert any("needs many visits" in note for note in within.summary().notes)
+    assert not any("needs many visits" in note for note in pooled.summary().notes)
