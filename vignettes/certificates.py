@@ -125,6 +125,7 @@ spoilt.certificate()
 # With an odd number of weeks perfect balance is out of reach, and the best totals are a small problem in whole
 # numbers. Under carryover or correlation the bound comes from designs that may split a patient between sequences.
 # A real trial may be unable to reach it, so small trials are settled by trying every allocation.
+# Larger ones can stay "unproved" even where theory says more, as a Williams design for five or more treatments does.
 
 # %%
 carryover = "trt + carry(trt) + C(period) + C(patient)"
