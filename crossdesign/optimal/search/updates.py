@@ -21,7 +21,14 @@ _UNSEEN = 1e-5
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 _INNER: dict[str, Any] = {**_OPTIONS, "forceinline": True, "no_cpython_wrapper": True}
 compiled: Any = njit(**_INNER)
-entry_point: Any = njit(cache=True, nogil=True, **_OPTIONS)
+
+
+def entry_point(function: Any) -> Any:
+    """Compile a function that Python calls, and keep it on disk if numba has a folder that it may write in."""
+    try:
+        return njit(cache=True, nogil=True, **_OPTIONS)(function)
+    except RuntimeError:
+        return njit(nogil=True, **_OPTIONS)(function)
 
 
 @compiled

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import crossdesign as cd
 from crossdesign.layout.planned import planned_trial
-from crossdesign.optimal.search import finding
+from crossdesign.optimal.search import finding, updates
 from crossdesign.optimal.search.annealing import BEST, LOSS, anneal, start_walk
 from crossdesign.optimal.search.constraints import Constraints, first_allocation, make_rules
 from crossdesign.optimal.search.packing import empty_scratch, empty_state, pack
@@ -255,3 +255,8 @@ def test_what_an_earlier_search_said_is_dated_by_each_replanning():
     assert "Before re-planning: found by search (seed 1" in notes
     assert "Before re-planning: re-planned by search (seed 2" in notes
     assert "SequenceShuffle" not in notes and notes.count("Re-planning kept") == 1
+
+
+def test_the_annealer_compiles_where_numba_cannot_keep_a_cache():
+    # A function with no source file has no cache folder, like one in a read-only installation.
+    assert updates.entry_point(eval("lambda x: x + 1"))(1) == 2
