@@ -90,7 +90,10 @@ trial.check()
 # - **Dates with no weekly pattern** become periods in date order, with a warning.
 #
 # The usual length is the greatest that a quarter of the patients reach. `span=` states it instead: a number of weeks or
-# periods, `"trial"` for the whole trial, or `"recorded"` for each patient's first row to their last.
+# periods, `"trial"` for the whole trial, or `"recorded"` for each patient's first row to their last. Rows alone cannot
+# tell leaving early from a shorter plan, so it is a warning if a fifth of the patients stop at the same length, or if
+# one who stops has a complete set of dual weeks under that `scheme`. Where plans differ, keep a row for every scheduled
+# visit and give `span="recorded"`.
 
 # %%
 {span: len(cd.read_trial(ward, span=span).to_frame()) for span in ("auto", "recorded", 10)}

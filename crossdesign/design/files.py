@@ -18,7 +18,7 @@ def read_trial(
     path: str | PathLike[str],
     *,
     patient: str = "patient",
-    trt: str = "trt",
+    trt: str | None = "trt",
     period: str | None = "period",
     week: str | None = "week",
     day: str | None = "day",

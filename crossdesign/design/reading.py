@@ -30,7 +30,7 @@ class Reading(DesignCore):
         frame: pd.DataFrame,
         *,
         patient: str = "patient",
-        trt: str = "trt",
+        trt: str | None = "trt",
         period: str | None = "period",
         week: str | None = "week",
         day: str | None = "day",
@@ -57,7 +57,7 @@ class Reading(DesignCore):
         patient, trt, period, week, day, date : str
             The columns, in any case. Time is `week` with `day` (a day's name) if the table has both, and otherwise
             `period`, and otherwise `date`. None keeps a column from being used as the time. With no `trt` column,
-            the treatments are spelled out from ``sequence``.
+            or ``trt=None``, the treatments are spelled out from ``sequence``.
         treatments : list, optional
             The labels, reference first; any other is then an error. By default they are sorted, or are in the
             order of a categorical column.
@@ -91,7 +91,10 @@ class Reading(DesignCore):
         With ``span="auto"`` a patient who leaves early has missed the rest of the usual length, which is the greatest
         that a quarter of the patients reach, so that a randomization test redraws the whole planned schedule. A
         patient whose first row is in the trial's first week was due from its first day; a later starter was not,
-        unless only that makes the allocation one that `scheme` could draw. Periods always count from 1.
+        unless only that makes the allocation one that `scheme` could draw. Periods always count from 1. Where
+        most patients have the same number of visits from different days of the week, that number is the usual length.
+        It is a warning if a fifth of the patients stop at the same length, or if one who stops has a complete
+        `DualWeeks` allocation, since either suggests a shorter plan.
 
         A ``sequence`` or ``daytype`` column wins over the derived one, as do ``week`` and ``day`` in a trial with
         only periods. Any other column that disagrees with the derived one, such as ``gap``, is kept as

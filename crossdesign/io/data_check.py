@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,7 +13,8 @@ from ..arguments import counted
 from ..arrays import Bools
 from ..display.summary import Summarised, Summary
 from ..display.table import Table
-from ..errors import DataError, NotEstimableError
+from ..errors import DataError, FormulaError, NotEstimableError
+from ..formula.parse import parse_formula
 from ..layout.deviations import ALLOCATED, GIVEN, allocated_and_given
 from ..layout.intake.cells import distinct, spelling, spread
 from ..layout.intake.dates import day_numbers
@@ -24,6 +26,8 @@ from ..schemes.base import Scheme
 from .trials import scheme_fault
 
 _MOST_SHOWN = 30
+# The table's own times, and the row numbers that R and pandas export.
+_NO_OUTCOME = re.compile(r".*_recorded|row|column_[0-9]+|Unnamed: [0-9]+")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -106,6 +110,8 @@ def _as_text(visits: pd.DataFrame) -> pd.DataFrame:
 
 def data_check(trial: Trial, scheme: Scheme | None, outcome: str | None, formula: str, engine: str) -> DataCheck:
     """The check of one outcome. With none in the trial, a visit is missed only if its treatment is not known."""
+    if parse_formula(formula).random:
+        raise FormulaError("check() takes no random term. Write C(patient), or use information(observed=) instead.")
     outcome = _default_outcome(trial) if outcome is None else outcome
     observed = trial.allocation != UNKNOWN if outcome is None else trial.column(outcome).notna().to_numpy()
     dated = "date" in trial.visits and trial.visits["date"].dtype.kind == "M"
@@ -150,7 +156,7 @@ def _default_outcome(trial: Trial) -> str | None:
         return named[0]
     for name in names:
         column = trial.visits[name]
-        numbers = column.dtype.kind in "biuf" and not name.endswith("_recorded")
+        numbers = column.dtype.kind in "biuf" and not _NO_OUTCOME.fullmatch(name)
         if numbers and column.groupby(trial.patient_index).nunique().max() > 1:
             return name
     return None

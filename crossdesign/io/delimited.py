@@ -38,19 +38,19 @@ def read_delimited(data: bytes, name: str, options: Options, encoding: str | Non
         if not header:
             raise DataError(f"{name} is empty. Check that it was saved in full.")
         check_table_size(name, columns=len(header))
-        above, regular = skipped + reader.line_num, None
+        above = skipped + reader.line_num
+        source = Source(pd.DataFrame(), options, log, unit="line", semicolons=separator == ";")
         if len(data) > _LARGE and above < len(top):
             check_table_size(name, rows=data.count(b"\n") - above, columns=len(header))
-            sample = list(_reader(top[above:], separator))
-            body = data[len("".join(top[:above]).encode()) :]
-            regular = read_regular(body, header, sample, separator, above + 1, options)
-        frame, mark = regular or (_cells(reader, header, skipped, name, separator, log), "")
+            start = len("".join(top[:above]).encode())
+            if regular := read_regular(data[start:], header, separator, above + 1, source, _is_remark):
+                return regular
+        return source.with_frame(_cells(reader, header, skipped, name, separator, log))
     except csv.Error as error:
         raise DataError(
             f"{name} cannot be read near line {skipped + reader.line_num} ({error}). Look above it for a quotation "
             "mark that is never closed."
         ) from error
-    return Source(frame, options, log, unit="line", semicolons=separator == ";", decimal_seen=mark)
 
 
 def _reader(lines: Any, separator: str) -> Any:

@@ -3,18 +3,31 @@
 from dataclasses import replace
 from typing import Any
 
+from ..arguments import listing
 from ..errors import CrossdesignError
 from ..layout.intake.source import Log, Source
+from ..layout.intake.suspicions import OWN_LENGTHS
 from ..layout.table import trial_from_source
 from ..layout.trial import Trial
 from ..linalg import group_starts
 from ..schemes.base import Scheme, check_scheme
+from ..schemes.dual_weeks import DualWeeks
+
+_MOST_CHECKED = 50
 
 
 def trial_under_scheme(source: Source, scheme: Scheme | None, *, span: Any, **options: Any) -> tuple[Trial, Log]:
-    """The trial and its log. A late starter is taken to have missed the first weeks if the scheme requires it."""
+    """The trial and its log."""
     if scheme is not None:
         check_scheme(scheme)
+    trial, log = _with_late_starters(source, scheme, span, options)
+    if isinstance(scheme, DualWeeks) and trial.weekly:
+        _doubt_complete_leavers(scheme, trial, log)
+    return trial, log
+
+
+def _with_late_starters(source: Source, scheme: Scheme | None, span: Any, options: dict[str, Any]) -> tuple[Trial, Log]:
+    """A late starter is taken to have missed the first weeks if the scheme requires it."""
     log = source.log.copy()
     trial = trial_from_source(replace(source, log=log), span=span, **options)
     if scheme is None or span != "auto" or not _has_late_starter(trial) or scheme_fault(scheme, trial) is None:
@@ -25,6 +38,22 @@ def trial_under_scheme(source: Source, scheme: Scheme | None, *, span: Any, **op
     except CrossdesignError:
         return trial, log
     return (whole, source.log) if scheme_fault(scheme, whole) is None else (trial, log)
+
+
+def _doubt_complete_leavers(scheme: Scheme, trial: Trial, log: Log) -> None:
+    """Dual weeks are spread over the planned length, so they seldom pair up in only the first part of it."""
+    complete = []
+    for patient in log.extended[:_MOST_CHECKED]:
+        own = trial.visits[trial.patient_index == patient]
+        weeks = own["week"][own["trt"].notna()]
+        own = own[own["week"] <= weeks.max()].reset_index(drop=True)
+        if weeks.nunique() > 1 and scheme_fault(scheme, Trial(own, weekly=True)) is None:
+            complete.append(trial.patients[patient])
+    if complete:
+        log.doubt(
+            f"The rows of patient {listing(complete, most=4)} stop early, but make a complete allocation of dual "
+            f"weeks. The randomization test will redraw the usual length. {OWN_LENGTHS}"
+        )
 
 
 def _has_late_starter(trial: Trial) -> bool:

@@ -20,6 +20,7 @@ from .intake.rows import data_rows
 from .intake.source import Source
 from .intake.spans import check_span
 from .intake.stated import stated_schedules
+from .intake.suspicions import check_lengths, check_lone_rows, check_run_in, check_sequences
 from .intake.times import Times, placed_rows, read_count, read_times, refuse_duplicates
 from .intake.values import read_values
 from .intake.weeks import Visits, looks_weekly, weekly_visits
@@ -69,6 +70,12 @@ def trial_from_source(source: Source, *, treatments: Any = None, schedules: Any 
         visits = _weekly_or_numbered(table, planned, schedules, span)
     trial = _trial(visits, patient, allocation, labels)
     _note_absent_rows(source, trial, visits.rows, allocation)
+    if span == "auto" and (planned is None or (trial.weekly and len(trial) > len(patient))):
+        check_lengths(source, trial, visits.rows)
+    if planned is not None:
+        check_sequences(source, trial, visits.rows, table.values["sequence"])
+    check_lone_rows(source, trial, visits.rows)
+    check_run_in(source, trial, visits.rows)
     trial = with_table_columns(source, trial, visits.rows, table.values)
     return replace(trial, notes=tuple(dict.fromkeys(source.log.notes)))
 

@@ -38,7 +38,8 @@ def two_periods():
 
 def timed(call):
     """Seconds and peak megabytes in a new process."""
-    clock = "import time, pandas as pd, crossdesign as cd\nstart = time.perf_counter()\n"
+    clock = "import time, warnings, pandas as pd, crossdesign as cd\nwarnings.simplefilter('ignore')\n"
+    clock += "start = time.perf_counter()\n"
     printed, megabytes = in_fresh_process(f"{clock}{call}\nprint(time.perf_counter() - start)")
     return float(printed), megabytes
 
@@ -48,6 +49,11 @@ def cases():
     yield "weeks and days", frame.drop(columns="date"), {}
     awkward = {"sep": ";", "decimal": ",", "date_format": "%d/%m/%Y", "encoding": "utf-16"}
     yield "dates, UTF-16 and decimal commas", frame.drop(columns=["week", "day"]), awkward
+    yield (
+        "a title, a remark and NA",
+        frame.drop(columns="date").assign(y=frame["y"].mask(frame["y"] < 3)),
+        {"na_rep": "NA"},
+    )
     yield "500,000 patients in two periods", two_periods(), {}
 
 
@@ -56,8 +62,15 @@ with tempfile.TemporaryDirectory() as folder:
     for name, frame, options in cases():
         frame.to_csv(path, index=False, **options)
         options.pop("date_format", None)
+        if options.pop("na_rep", None):
+            Path(path).write_text(f"Simulated trial\n{Path(path).read_text()}# End of export\n")
+            options["skiprows"] = 1
         seconds, megabytes = timed(f"cd.read_trial({path!r})")
         met = seconds < 10 and megabytes < 1000
         report(f"read_trial, a million rows: {name}", f"{seconds:.1f} s, {megabytes:.0f} MB", "10 s, 1 GB", met)
         seconds, megabytes = timed(f"pd.read_csv({path!r}, **{options!r})")
         report("    pandas.read_csv", f"{seconds:.1f} s, {megabytes:.0f} MB")
+    weekly().to_pickle(path)
+    seconds, megabytes = timed(f"cd.CrossoverDesign.from_frame(pd.read_pickle({path!r}))")
+    met = seconds < 10 and megabytes < 1000
+    report("from_frame, a million rows", f"{seconds:.1f} s, {megabytes:.0f} MB", "10 s, 1 GB", met)

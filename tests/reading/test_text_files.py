@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import crossdesign as cd
-from crossdesign.io import delimited
+from crossdesign.io import bulk, delimited
 from crossdesign.layout import limits
 from tests.reading.samples import assert_same, by_date, by_week, from_frame, notes, periods, saved, ward
 
@@ -82,7 +82,18 @@ def test_spreadsheet_serial_dates(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("site", "encoding"), [("Besançon", "cp1252"), ("Городская больница", "cp1251"), ("東京大学病院の病棟", "cp932")]
+    ("site", "encoding"),
+    [
+        ("Besançon", "cp1252"),
+        ("Größe", "cp1252"),
+        ("Городская больница", "cp1251"),
+        ("Омск", "cp1251"),
+        ("Αθήνα", "cp1253"),
+        ("東京大学病院の病棟", "cp932"),
+        ("北京医院", "gbk"),
+        ("부산", "cp949"),
+        ("臺北醫院", "big5"),
+    ],
 )
 def test_code_pages(tmp_path, site, encoding):
     path = saved(tmp_path, csv(WEEKS.assign(site=site)).encode(encoding))
@@ -281,7 +292,7 @@ def test_the_route_for_large_files_reads_the_same(tmp_path, monkeypatch, name):
 @pytest.mark.parametrize("message", FAULTS)
 def test_the_route_for_large_files_finds_the_same_faults(tmp_path, monkeypatch, message):
     monkeypatch.setattr(delimited, "_LARGE", 0)
-    monkeypatch.setattr(delimited, "PREAMBLE", 10)
+    monkeypatch.setattr(bulk, "_SAMPLE", 10)
     with pytest.raises(cd.DataError, match=message):
         cd.read_trial(saved(tmp_path, FAULTS[message]), treatments=["A", "H"])
 
@@ -295,7 +306,25 @@ def test_a_large_file_keeps_every_digit(tmp_path, monkeypatch):
 @pytest.mark.parametrize("late", ["007,5,Mon,A,3", "1,5,Mon,A,<0.5", "1,5,Mon,A,inf", "1,5,Mon,A", "1,5,Mon,A,True"])
 def test_a_surprise_late_in_a_large_file(tmp_path, monkeypatch, late):
     path = saved(tmp_path, CLEAN + late)
+    want = cd.read_trial(path, span="recorded")
+    monkeypatch.setattr(delimited, "_LARGE", 0)
+    monkeypatch.setattr(bulk, "_SAMPLE", 10)
+    assert_same(cd.read_trial(path, span="recorded"), want)
+
+
+@pytest.mark.parametrize("gap", ["", "NA", "missing"])
+def test_a_large_file_with_remarks_is_read_quickly_and_reported_alike(tmp_path, monkeypatch, gap):
+    frame = WEEKS.assign(site=np.where(WEEKS["patient"] == 1, "NA", "EU"))
+    lines = csv(frame, sep=";", decimal=",", na_rep=gap).splitlines()
+    path = saved(tmp_path, "\r\n".join(["Title", *lines[:4], "# checked", "", *lines[4:], "# end"]))
     want = cd.read_trial(path)
     monkeypatch.setattr(delimited, "_LARGE", 0)
-    monkeypatch.setattr(delimited, "PREAMBLE", 10)
-    assert_same(cd.read_trial(path), want)
+    monkeypatch.setattr(delimited, "_cells", None)
+    got = cd.read_trial(path)
+    assert_same(got, want)
+    assert set(got.check().tidied) == set(want.check().tidied)
+
+
+def test_a_code_for_missing_with_a_decimal_comma(tmp_path):
+    frame = WEEKS.fillna(-9.9)
+    assert_same(cd.read_trial(saved(tmp_path, csv(frame, sep=";", decimal=",")), missing="-9,9"), WANT)

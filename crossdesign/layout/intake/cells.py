@@ -20,6 +20,7 @@ MISSING |= {"not done", "not recorded", "not available", "(blank)"}
 
 _INVISIBLE = re.compile("\x1b\\[[0-9;]*m|[\x00-\x08\x0e-\x1f\x7f\u00ad\u200b\u200e\u200f\u2060\ufeff]")
 _FULL_WIDTH = {0xFF01 + offset: 0x21 + offset for offset in range(94)} | {0x2212: "-"}
+_STRAIGHT = str.maketrans("‘’“”‐‑–—", "''\"\"----")
 
 
 def clean(text: str) -> str:
@@ -48,8 +49,8 @@ def folded(name: Any) -> str:
 
 
 def loosely(label: Any) -> str:
-    """A label without the case, width and final stop by which two typings of it may differ."""
-    word = narrow(folded(label))
+    """A label without the case, width, curly marks and final stop by which two typings of it may differ."""
+    word = narrow(folded(label)).translate(_STRAIGHT)
     return word.rstrip(".,;") or word
 
 

@@ -64,6 +64,7 @@ def read_dates(source: Source, name: str, weekdays: Floats | None = None) -> Flo
     dayfirst = source.options.dayfirst
     if dayfirst is None:
         _refuse_half_converted(name, cells, readings)
+        _refuse_year_first(source, name, cells, codes, readings)
         dayfirst = _day_comes_first(source, name, cells, codes, readings, weekdays)
     days, order = readings[:, 0 if dayfirst else 1], "day" if dayfirst else "month"
     if np.isnan(days).any():
@@ -109,6 +110,18 @@ def _refuse_half_converted(name: str, cells: list[Any], readings: Floats) -> Non
         raise DataError(
             f"In {name}, the dates up to the 12th are stored as dates and the later ones as text, so the spreadsheet "
             "has probably swapped day and month in the first kind. Correct them or, if they are right, give dayfirst=."
+        )
+
+
+def _refuse_year_first(source: Source, name: str, cells: list[Any], codes: Ints, readings: Floats) -> None:
+    """27-05-24 and 27-05-28 are four days apart with the year first, and four years apart with the day first."""
+    parts = [re.match(r"([0-9]{2})[-/.]([0-9]{1,2})[-/.]([0-9]{1,2})(?![0-9])", str(cell)) for cell in cells]
+    days = np.array([_day(*part.groups()) if part else np.nan for part in parts])
+    lengths = np.ptp(readings, axis=0)
+    if not np.isnan(lengths).all() and np.ptp(days) < np.nanmin(lengths):
+        raise DataError(
+            f"The dates in {name} are ambiguous: {cells[0]!r} ({source.where(codes == 0)}) could have the year first, "
+            f"as {date_text(days[0])}. If so, write years in full; if not, give dayfirst=True or dayfirst=False."
         )
 
 

@@ -13,6 +13,7 @@ from ...errors import DataError
 from ..labels import MAX_TREATMENTS, natural_order, plain_label
 from ..trial import UNKNOWN
 from .cells import MISSING, clean, distinct, folded, loosely, narrow, spelling, spread, stated_missing
+from .numerals import read_number
 from .source import Source, brief
 from .values import case_groups, usual_spelling
 
@@ -183,6 +184,12 @@ def read_treatments(source: Source, values: Mapping[str, pd.Series]) -> tuple[In
         source.log.doubt(
             f"{labels[rare]!r} is taken as a treatment, but has only {counted(int(counts[rare]), 'visit')} "
             f"({source.where(codes == rare)}). Give treatments= to have slips refused."
+        )
+    amounts = [read_number(spelling(label), ".") for label in labels]
+    if equal := [label for label, x in zip(labels, amounts, strict=True) if x is not None and amounts.count(x) > 1]:
+        source.log.doubt(
+            f"The treatments {listing(equal)} are kept apart as typed, though some are the same number. If they are "
+            "one treatment, write it one way; if not, list them in treatments=."
         )
     ordered = _in_category_order(column, labels) or sorted(labels, key=lambda label: (isinstance(label, str), label))
     return spread([ordered.index(label) for label in labels], codes, UNKNOWN), tuple(ordered)

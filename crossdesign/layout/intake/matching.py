@@ -86,7 +86,10 @@ def match_rows(source: Source, at: Occasions, patient: Ints, times: Times, start
         found = np.where(found < 0, at.find(at.weekly, patient, times.weekly), found)
         return _with_moves(source, at, at.weekly, patient, times, found)
     if times.period is not None:
-        return _by_period(source, at, patient, times.period)
+        found = _by_period(source, at, patient, times.period)
+        if trial.weekly and times.date is not None:
+            _check_periods_against_dates(source, at, found, times.date)
+        return found
     assert times.date is not None
     if not trial.weekly:
         return _by_date_alone(source, at, patient, times.date)
@@ -123,6 +126,24 @@ def _by_period(source: Source, at: Occasions, patient: Ints, period: Floats) -> 
         "The table's periods were matched to period_recorded, the numbering in which the design was first given."
     )
     return own
+
+
+def _check_periods_against_dates(source: Source, at: Occasions, found: Ints, date: Floats) -> None:
+    """Periods that count only the visits attended put each row after a missed visit on another scheduled day."""
+    weekday = at.weekly.astype(int) % 7
+    days = np.bitwise_or.reduceat(1 << weekday, group_starts(at.patient))[at.patient]
+    rows = np.flatnonzero((found >= 0) & ~np.isnan(date))
+    actual, visit = date[rows].astype(int) % 7, found[rows]
+    wrong = rows[(actual != weekday[visit]) & (days[visit] >> actual & 1 > 0) & (date[rows] != at.dates[visit])]
+    if not len(wrong):
+        return
+    message = (
+        f"On {source.where(wrong)} the date is one of the patient's scheduled days, but not that of the period, which "
+        "counts missed visits too. Give period=None to go by the dates, or date=None to go by the periods."
+    )
+    if np.bincount(at.patient[found[wrong]]).max() > 2:
+        raise DataError(message)
+    source.log.doubt(message)
 
 
 def _by_date_alone(source: Source, at: Occasions, patient: Ints, date: Floats) -> Ints:

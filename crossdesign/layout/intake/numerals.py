@@ -4,6 +4,7 @@ import math
 import re
 from dataclasses import dataclass, field
 from decimal import Decimal
+from itertools import compress
 from numbers import Real
 from typing import Any
 
@@ -13,7 +14,7 @@ from ...arrays import Floats
 from .cells import narrow
 
 _OTHER = {".": ",", ",": "."}
-_PLAIN = re.compile(r"-?[0-9]{1,20}(?:([.,])(?:[0-9]{1,2}|[0-9]{4,}))?")
+_PLAIN = re.compile(r"-?[0-9]{1,20}(?:[.,](?:[0-9]{1,2}|[0-9]{4,}))?")
 _NUMBER = {
     mark: re.compile(
         rf"[+-]?(?=\{mark}?[0-9])(?:[0-9]*|[1-9][0-9]{{0,2}}(?P<groups>(?:[{other} '’][0-9]{{3}})+))"
@@ -61,14 +62,15 @@ def read_number(text: str, mark: str) -> float | None:
 def read_numbers(cells: list[Any], decimal: str | None) -> Numbers:
     """Every cell that can be read in only one way."""
     result = Numbers(np.full(len(cells), np.nan), {}, Evidence())
-    for position, cell in enumerate(cells):
+    plain = np.array([not decimal and isinstance(cell, str) and bool(_PLAIN.fullmatch(cell)) for cell in cells], bool)
+    text = " ".join(compress(cells, plain))
+    result.values[plain] = list(map(float, text.replace(",", ".").split()))
+    result.evidence.decimal.update(mark for mark in _OTHER if mark in text)
+    for position in np.flatnonzero(~plain).tolist():
+        cell = cells[position]
         if not isinstance(cell, str):
             if isinstance(cell, Real | Decimal):
                 result.values[position] = float(cell)
-            continue
-        if decimal is None and (plain := _PLAIN.fullmatch(cell)):
-            result.values[position] = float(cell.replace(",", "."))
-            result.evidence.decimal.update(plain[1] or "")
             continue
         cell = narrow(cell)
         marks = decimal or (".," if "." in cell or "," in cell else ".")

@@ -50,10 +50,14 @@ class Options:
 
 @dataclass
 class Log:
-    """What was tidied. A doubt is a note about a guess that could change a number, and is also a warning."""
+    """What was tidied. A doubt is a note about a guess that could change a number, and is also a warning.
+
+    `extended` lists the patients, by number, who were taken to have left early.
+    """
 
     notes: list[str] = field(default_factory=list)
     doubts: list[str] = field(default_factory=list)
+    extended: list[int] = field(default_factory=list)
 
     def note(self, message: str) -> None:
         self.notes.append(message)
@@ -63,7 +67,7 @@ class Log:
         self.doubts.append(message)
 
     def copy(self) -> Log:
-        return Log(self.notes.copy(), self.doubts.copy())
+        return Log(self.notes.copy(), self.doubts.copy(), self.extended.copy())
 
     def warn(self) -> None:
         """Warn of each doubt, at the line that called the public function that calls this."""
@@ -75,8 +79,8 @@ class Log:
 class Source:
     """The cells, indexed by the line or row on which the user will find them.
 
-    `typed` is true for a DataFrame, whose text is meant as text. `semicolons` hints at decimal commas, and
-    `decimal_seen` is the mark of any columns that were made numbers as the file was read.
+    `typed` is true for a DataFrame, whose text is meant as text. `semicolons` hints at decimal commas. If
+    columns were made numbers as the file was read, `decimal_seen` is their mark and `gaps_seen` their blank cells.
     """
 
     frame: pd.DataFrame
@@ -86,6 +90,7 @@ class Source:
     typed: bool = False
     semicolons: bool = False
     decimal_seen: str = ""
+    gaps_seen: frozenset[str] = frozenset()
 
     def __len__(self) -> int:
         return len(self.frame)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ...arguments import check_count
-from ...arrays import Ints
+from ...arrays import Bools, Ints
 from ...errors import DataError, DesignError
 from .source import Source
 
@@ -38,6 +38,11 @@ def planned_weeks(first: Ints, last: Ints, span: str | int) -> tuple[Ints, Ints]
     length = usual_length(last - first + 1)
     staggered = ((first > opening) & (last >= opening + length)).any()
     return first, np.maximum(last, (first if staggered else opening) + length - 1)
+
+
+def counted_in_visits(lengths: Ints, starts_mid_week: Bools) -> bool:
+    """Whether the plan was so many visits from any day, such as ten days running, rather than whole weeks."""
+    return starts_mid_week.sum() >= max(2, len(lengths) / 3) and (lengths == usual_length(lengths)).mean() >= 0.75
 
 
 def check_stated_span(span: str | int, lengths: Ints, patients: Any, unit: str) -> None:

@@ -84,7 +84,7 @@ def read_counts(source: Source, name: str) -> Floats:
 def read_weekdays(source: Source, name: str = "day") -> Floats | None:
     """Each row's weekday, with Monday as 0; None if the column holds something else."""
     codes, cells = distinct(source.frame[name], blank=_blank_words(source))
-    numbers = np.array([weekday_number(cell) for cell in cells], dtype=float)
+    numbers = np.array([weekday_number(narrow(str(cell))) for cell in cells], dtype=float)
     unread = spread(np.isnan(numbers), codes, False)
     if unread.sum() >= (codes >= 0).sum() / 2:
         return None
@@ -163,7 +163,7 @@ def refuse_duplicates(source: Source, patient: pd.Categorical, key: Floats, time
     if twice.any():
         row = int(twice.argmax())
         rows = (patient.codes == patient.codes[row]) & (key == key[row])
-        more = f" {twice.sum() - 1:,} more rows repeat a visit." if twice.sum() > 1 else ""
+        more = f" In all, {twice.sum():,} rows repeat a visit." if twice.sum() > 1 else ""
         raise DataError(
             f"Patient {patient[row]} has {'two' if rows.sum() == 2 else rows.sum()} rows for {times.describe(row)} "
             f"({source.where(rows)}). Remove or merge {'one' if rows.sum() == 2 else 'them'}.{more}"

@@ -1,6 +1,7 @@
 """Outcomes and covariates: numbers, true or false, dates, or text."""
 
 import datetime as dt
+import math
 import re
 from collections import defaultdict
 from dataclasses import dataclass
@@ -21,6 +22,7 @@ from .source import Source, brief
 _DOUBTFUL = frozenset({"None", "#DIV/0!", "#VALUE!", "#REF!", "#NUM!", "#NAME?"})
 STRAY_TEXT = "has text among its numbers"
 _IDENTIFIER = re.compile(r"0[0-9]+|[0-9]{16,}")
+_NEARLY_A_NUMBER = re.compile(r"[<>≤≥(]? ?-?[0-9][0-9.,]*(?: ?[^0-9]{1,8})?")
 _ANSWERS = frozenset({"yes", "no", "y", "n", "m", "f"})
 
 
@@ -76,8 +78,10 @@ def read_values(source: Source, names: list[str], patient: Ints) -> dict[str, pd
         {mark for column in numeric.values() for mark in column.numbers.evidence.grouping},
     )
     # Where the numbers' gaps are left blank, NA among labels is a label.
-    na_is_label = any((column.codes < 0).any() for column in numeric.values())
-    na_is_label &= not any("NA" in column.picked(column.absent) for column in numeric.values())
+    na_is_label = "" in source.gaps_seen or any((column.codes < 0).any() for column in numeric.values())
+    na_is_label &= "NA" not in source.gaps_seen and not any(
+        "NA" in column.picked(column.absent) for column in numeric.values()
+    )
     for column in columns:
         if column.name in numeric:
             values[column.name] = _measurements(source, column, evidence)
@@ -104,6 +108,8 @@ def _examined(source: Source, name: str) -> _Column | None:
     stated = stated_missing(options.missing)
     numbers = read_numbers(cells, options.decimal)
     absent = np.isin(numbers.values, _missing_numbers(source))
+    if any("," in code for code in stated):
+        absent |= np.array([cell in stated for cell in cells], dtype=bool)
     for position in np.flatnonzero(np.isnan(numbers.values)):
         word = str(cells[position])
         absent[position] = word.casefold() in MISSING or word.casefold() in stated or word in _DOUBTFUL
@@ -152,8 +158,8 @@ def _measurements(source: Source, column: _Column, evidence: Evidence) -> pd.Ser
             "corrected or named in missing=."
         )
         shown = [
-            str(cell) if word else np.nan if np.isnan(value) else spelling(value)
-            for cell, word, value in zip(column.cells, words, values, strict=True)
+            str(cell) if word else np.nan if math.isnan(value) else str(value).removesuffix(".0")
+            for cell, word, value in zip(column.cells, words.tolist(), values.tolist(), strict=True)
         ]
         return _text(shown, column.codes)
     numbers = spread(values, column.codes, np.nan)
@@ -193,6 +199,8 @@ def _labels(source: Source, column: _Column, patient: Ints, na_is_label: bool) -
     if not (na_is_label or (column.codes < 0).any()):
         missing |= {"na"}
     cells: list[Any] = [spelling(cell) for cell in column.cells]
+    if filled and all(_NEARLY_A_NUMBER.fullmatch(str(cell)) for cell in filled):
+        source.log.note(f"{column.name} is text, not numbers, as it holds {listing(filled, most=3)}.")
     if dropped := [cell for cell in cells if cell.casefold() in missing]:
         source.log.note(f"In {column.name}, {listing(dropped)} was read as missing; text= keeps a column as typed.")
     merged = _case_variants(cells, column.codes, patient)

@@ -16,7 +16,7 @@ from .attendance import infer_schedules
 from .dates import date_text
 from .moves import among, scheduled_times
 from .source import Source, brief
-from .spans import check_stated_span, planned_weeks
+from .spans import check_stated_span, counted_in_visits, planned_weeks, usual_length
 from .times import week_and_day
 
 # Patients lie end to end on one scale of days, each with room to be extended either way.
@@ -93,7 +93,10 @@ def weekly_visits(
     off = ~among(actual, slots)
     if dated and not (stated.any() or choices):
         expected = (np.searchsorted(slots, actual[ends], "right") - np.searchsorted(slots, actual[starts])).sum()
-        if off.mean() > 0.25 or len(actual) < 0.6 * expected:
+        # If everyone has as many rows, a fortnight between weekly visits is a longer washout, not a missed visit.
+        washouts = len(actual) < expected and len(starts) > 2 and np.ptp(ends - starts) == 0
+        washouts = washouts and not (schedules.masks & (schedules.masks - 1)).any()
+        if off.mean() > 0.25 or len(actual) < 0.6 * expected or washouts:
             return None
     _refuse_wrong_schedule(source, patient, off & ((stated > 0) | bool(choices)), schedules.at(actual // 7))
     placed = scheduled_times(actual, slots)
@@ -102,21 +105,7 @@ def weekly_visits(
     first, last = placed[starts] // 7 % _WEEKS_EACH, placed[ends] // 7 % _WEEKS_EACH
     check_stated_span(span, last - first + 1, names, "week")
     check_size(patients=1, weeks=span if isinstance(span, int) else 1, days=1, visits=1, weekly=True, error=DataError)
-    own_weeks = np.arange(len(names)) * _WEEKS_EACH
-    opening, closing = (own_weeks + weeks for weeks in planned_weeks(first, last, span))
-    begins = 7 * opening if span not in ("auto", "recorded") else placed[starts]
-    if span == "auto":
-        # Patients who start in the trial's first week were due from its first day.
-        begins = np.where(first == first.min(), 7 * own_weeks + (placed % _DAYS_EACH).min(), begins)
-    earlier = None
-    if period is not None and span == "auto":
-        earlier = _visits_before(period, np.searchsorted(_with_extra(slots, placed[extra]), placed), starts)
-    times = _with_extra(schedules.slots(opening - (0 if earlier is None else earlier), closing), placed[extra])
-    if earlier is not None:
-        begins = times[np.searchsorted(times, placed[starts]) - earlier]
-    times = times[times >= begins[times // _DAYS_EACH]]
-    if span == "recorded":
-        times = times[times <= placed[ends][times // _DAYS_EACH]]
+    times = _planned_times(schedules, _with_extra(slots, placed[extra]), placed, extra, period, span)
 
     zero = (times % _DAYS_EACH).min() // 7 * 7 if dated else -origin
     rows = np.searchsorted(times, placed)
@@ -133,6 +122,37 @@ def weekly_visits(
             "periods count from their own first visits; span='trial' takes the earlier visits as missed."
         )
     return visits
+
+
+def _planned_times(
+    schedules: _Schedules, slots: Ints, placed: Ints, extra: Any, period: Floats | None, span: str | int
+) -> Ints:
+    """Every scheduled visit in the patients' planned time. `slots` are those in the weeks that their rows cover."""
+    starts = group_starts(placed // _DAYS_EACH)
+    begins, ends = placed[starts], placed[np.r_[starts[1:], len(placed)] - 1]
+    first, last = begins // 7 % _WEEKS_EACH, ends // 7 % _WEEKS_EACH
+    own_weeks = np.arange(len(starts)) * _WEEKS_EACH
+    opening, closing = (own_weeks + weeks for weeks in planned_weeks(first, last, span))
+    earlier, counts = None, None
+    if span == "auto":
+        position = np.searchsorted(slots, begins)
+        lengths = np.searchsorted(slots, ends) - position + 1
+        if counted_in_visits(lengths, position > np.searchsorted(slots, begins // 7 * 7)):
+            counts, closing = np.maximum(lengths, usual_length(lengths)), closing + 1
+        else:
+            # Patients who start in the trial's first week were due from its first day.
+            begins = np.where(first == first.min(), 7 * own_weeks + (placed % _DAYS_EACH).min(), begins)
+            earlier = None if period is None else _visits_before(period, np.searchsorted(slots, placed), starts)
+    elif span != "recorded":
+        begins = 7 * opening
+    times = _with_extra(schedules.slots(opening - (0 if earlier is None else earlier), closing), placed[extra])
+    if earlier is not None:
+        begins = times[np.searchsorted(times, placed[starts]) - earlier]
+    times = times[times >= begins[times // _DAYS_EACH]]
+    patient = times // _DAYS_EACH
+    if counts is not None:
+        return times[np.arange(len(times)) - group_starts(patient)[patient] < counts[patient]]
+    return times[times <= ends[patient]] if span == "recorded" else times
 
 
 def _with_extra(slots: Ints, extra: Ints) -> Ints:

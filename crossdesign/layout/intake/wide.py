@@ -44,6 +44,7 @@ def lengthened(source: Source, treatments: Sequence[Any] = (), *, periods: int |
             return source
         if periods is not None and all(max(block) != periods for block in blocks.values()):
             return source
+        _refuse_columns_by_treatment(source, blocks, treatments)
     if not blocks:
         return source
     codes, patients = distinct(source.frame["patient"])
@@ -66,7 +67,7 @@ def _stated_blocks(source: Source, wide: Mapping[str, Any]) -> Blocks:
             raise DataError(f"wide[{name!r}] must list that variable's columns in period order, not {columns!r}.")
         blocks[str(name)] = {}
         for period, column in enumerate(columns, 1):
-            found = headers.get(column, headers.get(folded(column)))
+            found = headers.get(str(column), headers.get(folded(column)))
             if found is None:
                 raise DataError(
                     f"wide= names {column!r}, which is not a column.{suggestion(str(column), source.frame)} "
@@ -104,6 +105,31 @@ def _found_blocks(source: Source, treatments: Sequence[Any]) -> Blocks:
     if "trt" in blocks:
         return {name: block for name, block in trimmed.items() if block.keys() & blocks["trt"].keys()}
     return {name: block for name, block in trimmed.items() if min(block) <= 2}
+
+
+def _refuse_columns_by_treatment(source: Source, blocks: Blocks, treatments: Sequence[Any]) -> None:
+    """With treatments T1 and T2, the columns auc_T1 and auc_T2 are more likely by treatment than by period."""
+    labels = list(treatments)
+    if "sequence" in source.frame:
+        labels += [part for each in distinct(source.frame["sequence"])[1] for part in sequence_parts(each, 1)]
+    for header in blocks.get("trt", {}).values():
+        labels += distinct(source.frame[header])[1]
+    endings = {re.sub(r"[\s_.]", "", folded(label)) for label in labels}
+    worded = tuple(ending for ending in endings if ending[-1:].isdigit() and not ending.isdigit())
+    for name, block in blocks.items():
+        headers = list(block.values())
+        if name == "trt":
+            continue
+        if all(re.sub(r"[\s_.()]", "", folded(header)).endswith(worded) for header in headers):
+            raise DataError(
+                f"The columns {listing(headers)} are named after treatments, so they may not be in period order. If "
+                f"they are, give wide={{{name!r}: {headers}}}; if not, give the table a row for each visit."
+            )
+        if set(map(str, block)) <= endings and not re.search(rf"(?<![a-z]){_PERIOD}[\s_.]*[0-9]", folded(headers[0])):
+            source.log.doubt(
+                f"The numbers in {listing(headers)} were taken as periods, though the treatments have the same "
+                "numbers. If that is right, say so with wide=."
+            )
 
 
 def _unnamed(source: Source, block: dict[int, str], treatments: Sequence[Any]) -> str:
