@@ -16,8 +16,8 @@ def simulated():
     return pd.read_csv(REFERENCE / "simulated.csv")
 
 
-def design(frame=None, **columns):
-    return cd.CrossoverDesign.from_frame((simulated() if frame is None else frame).assign(**columns))
+def design(frame=None, *, span="auto", **columns):
+    return cd.CrossoverDesign.from_frame((simulated() if frame is None else frame).assign(**columns), span=span)
 
 
 def from_sequences(sequences, y):

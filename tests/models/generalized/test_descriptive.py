@@ -13,7 +13,7 @@ def test_the_patient_table_gives_the_papers_table_2():
     counts = cd.datasets.haemodialysis_table2()
     frame = counts.loc[counts.index.repeat(counts["observed"])]
     frame["any clot"] = frame.groupby(level=0).cumcount() < frame["clots"]
-    table = design(frame, period=frame.groupby("patient").cumcount() + 1).patient_table("any clot")
+    table = design(frame, span="recorded", period=frame.groupby("patient").cumcount() + 1).patient_table("any clot")
     assert table["H", "observed"].tolist() == [13, 14, 14, 14, 14, 14, 14, 7, 10]
     assert table["H", "% zero"].round().tolist() == [46, 29, 7, 43, 43, 21, 7, 43, 20]
     assert table["A", "% zero"].round().tolist() == [67, 58, 40, 93, 20, 33, 36, 67, 20]

@@ -131,7 +131,8 @@ def test_table_2_gives_the_known_odds_ratio():
     frame = counts.loc[counts.index.repeat(counts["observed"])]
     frame["clot"] = frame.groupby(level=0).cumcount() < frame["clots"]
     frame["period"] = frame.groupby("patient").cumcount() + 1
-    odds = design(frame).fit_gee("clot ~ trt", "binomial", cov_type="robust").contrasts(exponentiate=True)
+    fit = design(frame, span="recorded").fit_gee("clot ~ trt", "binomial", cov_type="robust")
+    odds = fit.contrasts(exponentiate=True)
     assert odds.loc["H - A", ["estimate", "lower", "upper"]].tolist() == approx([2.360, 1.311, 4.248], abs=2e-3)
 
 

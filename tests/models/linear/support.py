@@ -28,7 +28,7 @@ def small_trial(sequences, y=None, seed=0, patient_sd=1.0, **columns):
     if y is None:
         rng = np.random.default_rng(seed)
         y = rng.normal(size=len(frame)) + patient_sd * rng.normal(size=len(sequences))[frame["patient"] - 1]
-    return cd.CrossoverDesign.from_frame(frame.assign(y=y, **columns))
+    return cd.CrossoverDesign.from_frame(frame.assign(y=y, **columns), span="recorded")
 
 
 class Dense:
