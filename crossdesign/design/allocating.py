@@ -10,6 +10,7 @@ from ..arrays import Label
 from ..errors import DesignError
 from ..layout.planned import Patients, planned_trial, sequence_trial
 from ..layout.trial import BATCH, BUILT_IN, Trial
+from ..optimal.search.dealing import with_search_as_past
 from ..schemes import DualWeeks, Scheme, SequenceShuffle, Stream
 from ..schemes.base import check_scheme
 from ..schemes.record import Provenance
@@ -112,4 +113,4 @@ class Allocating(DesignCore):
                 f"This design already has values by visit in {listing(measured)}, and a new allocation would credit "
                 "them to treatments that were not given. Randomize before adding outcomes."
             )
-        return self._drawn(self._trial, scheme, seed)
+        return self._drawn(with_search_as_past(self._trial, "randomizing"), scheme, seed)

@@ -18,6 +18,7 @@ from ..io.stored.saving import stored_bytes
 from ..io.writing import FilePath, check_path, write_files
 from ..layout.planned import Patients
 from ..layout.recruits import batch_count, planned_recruits, with_recruits
+from ..optimal.search.dealing import with_search_as_past
 from ..schemes.base import Scheme, check_scheme
 from ..schemes.recruiting import allocate_recruits
 from .core import DesignCore
@@ -105,7 +106,7 @@ class Running(DesignCore):
         allocation = allocate_recruits(check_scheme(scheme or self.scheme), self._trial, recruits, seed, earlier + 1)
         seeds = (*self.seeds, *[None] * (earlier - len(self.seeds)), seed)
         grown = with_recruits(self._trial, recruits.with_allocation(allocation))
-        return self._make(grown, replace(self._provenance, seeds=seeds))
+        return self._make(with_search_as_past(grown, "patients were added"), replace(self._provenance, seeds=seeds))
 
     def allocation_list(
         self,

@@ -257,6 +257,19 @@ def test_what_an_earlier_search_said_is_dated_by_each_replanning():
     assert "SequenceShuffle" not in notes and notes.count("Re-planning kept") == 1
 
 
+def test_what_a_search_said_is_dated_by_recruiting_and_by_a_new_draw():
+    design = search(4, periods=4, formula=CARRYOVER, seed=1)
+    assert "must use SequenceShuffle" in " ".join(design.summary().notes)
+    changed = {
+        "patients were added": design.add_patients(3, seed=2),
+        "randomizing": design.randomize(cd.WithinPatient(), seed=2),
+    }
+    for event, later in changed.items():
+        notes = " ".join(later.summary().notes)
+        assert f"Before {event}: found by search (seed 1" in notes
+        assert "must use SequenceShuffle" not in notes
+
+
 def test_the_annealer_compiles_where_numba_cannot_keep_a_cache():
     # A function with no source file has no cache folder, like one in a read-only installation.
     assert updates.entry_point(eval("lambda x: x + 1"))(1) == 2
