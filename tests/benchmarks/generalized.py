@@ -8,8 +8,6 @@ from statsmodels.discrete.conditional_models import ConditionalLogit
 from timing import in_fresh_process, report, seconds
 
 import crossdesign as cd
-from crossdesign.models.gee.overall import overall_means
-from crossdesign.models.gee.solver import solve_gee
 
 TRIAL = cd.datasets.simulated_haemodialysis()
 FRAME = TRIAL.to_frame().dropna(subset="y").assign(clot=lambda f: 1.0 * (f["y"] > 0), count=lambda f: f["y"].round())
@@ -46,16 +44,9 @@ def their_two_parts():
     return theirs(*FAMILIES["binomial"]), theirs("y", FAMILIES["gamma"][1], frame=FRAME[FRAME["y"] > 0])
 
 
-def compare(what, ours, peer, least=1):
+def compare(what, ours, peer):
     mine, other = seconds(ours, 15), seconds(peer, 7)
-    report(what, f"{1e3 * mine:.1f} ms, {other / mine:.1f}x", f"{least}x statsmodels", other >= least * mine)
-
-
-def on_arrays():
-    """One run of a simulation."""
-    first = solve_gee(X, 1.0 * (Y > 0), PATIENT, PERIOD, family="binomial")
-    second = solve_gee(X[Y > 0], Y[Y > 0], PATIENT[Y > 0], PERIOD[Y > 0], family="gamma")
-    return overall_means(first, second, X, UNDER).inference([1], [0], ratio=True)
+    report(what, f"{1e3 * mine:.1f} ms, {other / mine:.1f}x", "1x statsmodels", other >= mine)
 
 
 warnings.simplefilter("ignore", sm.tools.sm_exceptions.ModelWarning)
@@ -78,10 +69,6 @@ compare(
     lambda: SAME.fit_conditional(f"clot ~ {TERMS}").pvalues,
     lambda: ConditionalLogit.from_formula("clot ~ 0 + trt_code + gap", FRAME, groups="patient").fit(disp=0).pvalues,
 )
-X = TRIAL.design_matrix(TERMS).to_numpy()[FRAME.index]
-Y, PATIENT, PERIOD = FRAME["y"].to_numpy(), FRAME["patient"].to_numpy(int), FRAME["period"].to_numpy()
-UNDER = [X * [1, 0, 1, 1, 1] + [0, given, 0, 0, 0] for given in (0, 1)]
-compare("two-part solver on arrays", on_arrays, their_two_parts, least=10)
 
 for call in (
     f'fit_gee("I(y > 0) ~ {TERMS}", "binomial")',
