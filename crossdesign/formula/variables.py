@@ -113,7 +113,9 @@ def _refuse_numbers_as_text(trial: Trial, name: str, column: pd.Series, rows: In
             f"{name} holds numbers stored as text, such as {column.iloc[0]!r}. "
             f"Convert the column to numbers or, if they are labels, write C({name})."
         )
-    if numeric.mean() >= 0.25:
+    # An assay can be below its limit at most visits.
+    censored = numeric.any() and column[~numeric].astype(str).str.fullmatch(r"\s*[<>≤≥]=?\s*[\d.,]+\s*").all()
+    if censored or numeric.mean() >= 0.25:
         stray = np.flatnonzero(~numeric)
         raise DataError(
             f"{name} has text among its numbers: {listing(column.iloc[stray].unique())}, first at "

@@ -188,6 +188,8 @@ def make_parts(
     """The parts that a user's options describe."""
     trial, formula = model.trial, model.formula
     sigma, corr = check_positive("sigma", sigma), check_correlation(corr)
+    if not 1e-50 < sigma < 1e50:
+        raise DesignError(f"sigma = {sigma:g} is too extreme to compute with. Measure the outcome in other units.")
     fixed = any(term.is_patient for term in formula.terms)
     if formula.random == "trt" or (formula.random and fixed):
         raise FormulaError(

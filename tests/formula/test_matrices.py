@@ -195,6 +195,14 @@ def test_one_stray_entry_does_not_make_a_factor(rich, formula):
         adding(rich, x=stray).fit(formula)
 
 
+def test_a_covariate_that_is_mostly_below_its_limit_does_not_make_a_factor(rich):
+    censored = rich.to_frame()["x"].astype(object).mask(np.arange(250) % 10 > 0, "<0.5")
+    with pytest.raises(cd.DataError, match="text among its numbers"):
+        adding(rich, x=censored).fit("y ~ trt + x")
+    bands = np.where(np.arange(250) % 10 > 0, "<65", ">=65")
+    assert "x[T.>=65]" in adding(rich, x=bands).fit("y ~ trt + x").params
+
+
 def test_design_matrix_keeps_a_row_for_every_visit(trial):
     matrix = trial.design_matrix("trt + y")
     assert len(matrix) == 250 and list(matrix["Intercept"].isna()) == list(trial.to_frame()["y"].isna())

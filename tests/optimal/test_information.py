@@ -214,6 +214,7 @@ def test_information_gives_the_variance_seen_in_simulation(outcome):
         ({"part": "size"}, cd.DesignError, "TwoPartOutcome"),
         ({"outcome": TWO_PART, "part": "both"}, cd.DesignError, "must be one of"),
         ({"outcome": BINARY, "sigma": 2}, cd.DesignError, "own spread"),
+        ({"sigma": 1e160}, cd.DesignError, "other units"),
         ({"outcome": "binary"}, cd.DesignError, "BinaryOutcome"),
         ({"outcome": cd.BinaryOutcome({"A": 0.5, "C": 0.6})}, cd.DesignError, "no probability"),
     ],
