@@ -7,18 +7,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-_ROUNDED_LIKE_SE = ("estimate", "se", "lower", "upper")
+_ROUNDED_LIKE_SE = ("estimate", "se", "lower", "upper", "change")
 
 
 def format_number(value: float, digits: int = 4) -> str:
-    """`value` to so many significant digits, with an exponent only at the extremes."""
+    """`value` to so many significant digits, or fewer if they are exact, with an exponent only at the extremes."""
     if not math.isfinite(value):
         return "" if math.isnan(value) else f"{value}"
     if value == round(value) and abs(value) < 1e12:
         return str(round(value))
     if not 1e-5 <= abs(value) < 1e12:
         return f"{value:.{digits - 1}e}"
-    return f"{value:.{_decimals(value, digits)}f}"
+    text = f"{value:.{_decimals(value, digits)}f}"
+    exact = "." in text and math.isclose(float(text), value, rel_tol=1e-12)
+    return text.rstrip("0").removesuffix(".") if exact else text
 
 
 def format_p(p: float) -> str:
@@ -44,14 +46,18 @@ def format_value(value: Any) -> str:
 
 
 def format_table(frame: pd.DataFrame) -> list[list[str]]:
-    """The cells row by row. An estimate and its limits are rounded as their standard error is."""
-    has_se = "se" in frame and frame["se"].dtype.kind == "f"
+    """The cells row by row. An estimate and its limits are rounded as their standard error is.
+
+    Columns whose axis has a name are users' labels, so a treatment called "p" is not shown as a p-value.
+    """
+    labelled = any(name is not None for name in frame.columns.names)
+    has_se = not labelled and "se" in frame and frame["se"].dtype.kind == "f"
     errors = frame["se"].tolist() if has_se else [math.nan] * len(frame)
     columns = []
     for name, column in frame.items():
-        values = column.tolist()
+        values, role = column.tolist(), "" if labelled else str(name)
         decimals = _shared_decimals(values) if column.dtype.kind == "f" else None
-        columns.append([_format_cell(name, value, se, decimals) for value, se in zip(values, errors, strict=True)])
+        columns.append([_format_cell(role, value, se, decimals) for value, se in zip(values, errors, strict=True)])
     return [list(row) for row in zip(*columns, strict=True)]
 
 
@@ -64,14 +70,14 @@ def _shared_decimals(values: list[Any]) -> int | None:
     return next((fewer for fewer in range(most) if all(abs(round(v, fewer) - v) < 1e-9 * v for v in sizes)), most)
 
 
-def _format_cell(column: Any, value: Any, se: float, decimals: int | None) -> str:
+def _format_cell(column: str, value: Any, se: float, decimals: int | None) -> str:
     if not isinstance(value, float) or not math.isfinite(value):
         return format_value(value)
-    if column == "p" or str(column).startswith("p_"):
+    if (column == "p" or column.startswith("p_")) and 0 <= value <= 1:
         return format_p(value)
-    if column in ("statistic", "F"):
+    if column in ("statistic", "F", "change_in_se"):
         return f"{value:z.2f}"
-    if column == "df" or str(column).startswith("df_"):
+    if column == "df" or column.startswith("df_"):
         return f"{value:.1f}".removesuffix(".0")
     if column in _ROUNDED_LIKE_SE and 1e-6 <= se < 1e9 and abs(value) < 1e12:
         return f"{value:z.{_decimals(se, 3)}f}"

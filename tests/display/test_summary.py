@@ -20,7 +20,15 @@ def test_labels_stay_text(summary):
 
 
 @pytest.mark.parametrize(
-    "value, text", [(12.3456, "12.35"), (250.0, "250"), (0.000123456, "0.0001235"), (1.5e-9, "1.500e-09")]
+    "value, text",
+    [
+        (12.3456, "12.35"),
+        (250.0, "250"),
+        (0.000123456, "0.0001235"),
+        (1.5e-9, "1.500e-09"),
+        (0.016, "0.016"),
+        (0.0160001, "0.01600"),
+    ],
 )
 def test_numbers(value, text):
     assert format_number(value) == text
@@ -37,4 +45,10 @@ def test_estimates_are_rounded_as_their_errors_are():
 
 def test_a_column_shares_its_decimals_unless_that_would_hide_a_value():
     table = pd.DataFrame({"mean": [9.8, 16.7412], "share": [0.5, 0.25], "count": [3.0, 40.0], "k": [0.0001, 10.0]})
-    assert format_table(table) == [["9.80", "0.50", "3", "0.0001000"], ["16.74", "0.25", "40", "10"]]
+    assert format_table(table) == [["9.80", "0.50", "3", "0.0001"], ["16.74", "0.25", "40", "10"]]
+
+
+def test_a_users_label_does_not_decide_the_rounding():
+    means = pd.DataFrame([[-3.5, 0.00001234, 0.04321, 2.5]], columns=pd.Index(["p", "p_2", "df", "F"], name="trt"))
+    assert format_table(means) == [["-3.5", "0.00001234", "0.04321", "2.5"]]
+    assert format_table(pd.DataFrame({"p_change": [-3.5]})) == [["-3.5"]]

@@ -65,6 +65,13 @@ def test_a_binary_outcome_on_many_treatments(printed):
     assert "Appendix" in text and "Two-part" not in text
 
 
+def test_a_treatment_called_p_has_means_and_not_p_values(printed):
+    table = {"patient": [1, 1, 2, 2, 3, 3], "period": [1, 2] * 3, "trt": list("appaap")}
+    trial = cd.CrossoverDesign.from_frame(pd.DataFrame(table).assign(y=[1.5, 0.00002, 0.00007, 4.5, 2.5, 0.00004]))
+    rows = [line.split() for line in printed("trial", data=trial).splitlines()]
+    assert ["1", "1.5", "0.00002"] in rows
+
+
 def test_what_cannot_be_done_is_explained(printed):
     trial = cd.CrossoverDesign.from_sequences(["AB"], repeats=4).simulate(cd.NormalOutcome({"A": 0, "B": 0}, 1), seed=1)
     text = printed("trial", data=trial, reading={"scheme": cd.WithinPatient()})

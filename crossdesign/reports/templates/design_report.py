@@ -51,6 +51,10 @@ def mean_power(size_in_sds):
     return float(np.mean([draw.power(size_in_sds, 1, alpha=alpha, **planned) for draw in draws]))
 
 
+def percent(chance):
+    return "over 99.9%" if chance > 0.999 else f"{chance:.1%}"
+
+
 def counted(count, noun):
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
@@ -81,7 +85,7 @@ with suppress(cd.CrossdesignError):
     if difference is not None:
         sentences.append(
             f"If the within-patient standard deviation is {sigma:g} and errors are independent, the trial has "
-            f"{100 * mean_power(difference / sigma):.1f}% power to detect a difference of {difference:g}"
+            f"{percent(mean_power(difference / sigma))} power to detect a difference of {difference:g}"
             f"{', for the pair of treatments that is estimated least well' if len(others) > 1 else ''}."
         )
 with suppress(cd.CrossdesignError):
@@ -108,7 +112,7 @@ with attempt("table of power"):
                 for sd in sigma * np.array([0.75, 1, 1.25])
             }
         ).rename_axis("difference")
-    show(table.map("{:.1%}".format), title="Power", notes=averaged)
+    show(table.map(percent), title="Power", notes=averaged)
 
 # %%
 if difference is not None:
