@@ -14,6 +14,7 @@ from ..arguments import listing, suggestion
 from ..arrays import Floats, Ints, Label
 from ..errors import DataError
 from ..linalg import group_starts
+from .labels import plain_label
 from .schedule import WEEKDAYS, day_types, schedule_name
 
 UNKNOWN = -1
@@ -45,12 +46,12 @@ class Trial:
     @cached_property
     def treatments(self) -> tuple[Label, ...]:
         """The treatment labels, reference first."""
-        return tuple(self.visits["trt"].cat.categories.tolist())
+        return _labels(self.visits["trt"])
 
     @cached_property
     def patients(self) -> tuple[Label, ...]:
         """The patient labels, in row order."""
-        return tuple(self.visits["patient"].cat.categories.tolist())
+        return _labels(self.visits["patient"])
 
     @cached_property
     def patient_index(self) -> Ints:
@@ -174,3 +175,9 @@ def period_trial(patient: pd.Categorical, period: Ints, allocation: Ints, treatm
     }
     derived = treatment_columns(patient.codes.astype(np.intp), allocation, treatments)
     return Trial(pd.DataFrame(columns | derived), weekly=False)
+
+
+def _labels(column: pd.Series) -> tuple[Label, ...]:
+    levels = column.cat.categories
+    # Beside a dose of 0.5, pandas holds the dose 1 as 1.0, which would no longer match the user's label.
+    return tuple(map(plain_label, levels) if levels.dtype.kind == "f" else levels.tolist())

@@ -83,3 +83,11 @@ def test_table_2_gives_the_printed_percentages():
 def test_the_simulated_trial_misses_as_many_visits_as_the_real_one(trial):
     real = cd.datasets.haemodialysis_table2().groupby("patient")["observed"].sum()
     assert list(trial.to_frame().groupby("patient", observed=True)["y"].count()) == list(real)
+
+
+def test_whole_doses_keep_their_labels_beside_fractions(tmp_path):
+    doses = [0, 0.5, 1.0]
+    design = cd.CrossoverDesign.generate(6, periods=3, treatments=doses, scheme=cd.WithinPatient(), seed=1)
+    design.simulate(cd.NormalOutcome({0: 0, 0.5: 5, 1: 10}, sigma=0.001), seed=1).save(tmp_path / "doses.nc")
+    table = cd.load(tmp_path / "doses.nc").fit("y ~ trt + C(patient)").contrasts(control=1.0)
+    assert table["estimate"].to_dict() == pytest.approx({"0 - 1": -10, "0.5 - 1": -5}, abs=0.01)
