@@ -9,6 +9,7 @@ import numpy as np
 from ..arguments import listing
 from ..arrays import Floats, Ints, Label
 from ..errors import FormulaError
+from ..layout.labels import plain_label
 
 CARRYOVER_FUNCTIONS = ("carry", "proportional")
 _USAGE = {
@@ -40,7 +41,7 @@ class Carryover:
     def levels(self, treatments: tuple[Label, ...]) -> list[int]:
         """The treatments that have a column."""
         names = [str(label) for label in treatments]
-        placebo = [str(label) for label in self.placebo]
+        placebo = [str(plain_label(label)) for label in self.placebo]
         if set(placebo) - set(names) or set(placebo) == set(names):
             raise FormulaError(f"In {self.text}, placebo must be some, not all, of {listing(treatments)}.")
         if self.signed and len(treatments) != 2:

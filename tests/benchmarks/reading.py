@@ -1,10 +1,11 @@
-"""Reading a million rows, beside pandas.read_csv, which only parses them."""
+"""Reading a million rows, beside pandas, which only parses them. The workbook takes some minutes."""
 
 import tempfile
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pyreadstat
 from timing import in_fresh_process, report
 
 ROWS = 1_000_000
@@ -74,3 +75,19 @@ with tempfile.TemporaryDirectory() as folder:
     seconds, megabytes = timed(f"cd.CrossoverDesign.from_frame(pd.read_pickle({path!r}))")
     met = seconds < 10 and megabytes < 1000
     report("from_frame, a million rows", f"{seconds:.1f} s, {megabytes:.0f} MB", "10 s, 1 GB", met)
+
+    frame = weekly().drop(columns="date").reset_index(drop=True)
+    writers = {
+        "dta": lambda path: frame.to_stata(path, write_index=False),
+        "sav": lambda path: pyreadstat.write_sav(frame, path),
+        "xpt": lambda path: pyreadstat.write_xport(frame, path),
+        "xlsx": lambda path: frame.to_excel(path, index=False),
+    }
+    for suffix, write in writers.items():
+        path = str(Path(folder) / f"trial.{suffix}")
+        write(path)
+        seconds, megabytes = timed(f"cd.read_trial({path!r})")
+        met = seconds < 10 and megabytes < 1000
+        report(f"read_trial, a million rows: {suffix}", f"{seconds:.1f} s, {megabytes:.0f} MB", "10 s, 1 GB", met)
+    seconds, megabytes = timed(f"pd.read_excel({path!r})")
+    report("    pandas.read_excel", f"{seconds:.1f} s, {megabytes:.0f} MB")
