@@ -74,9 +74,10 @@ def distinct(column: pd.Series, *, blank: Iterable[str] = ()) -> tuple[Ints, lis
 
 def _tidy_already(column: pd.Series, cells: list[Any], blank: set[str]) -> bool:
     """A check of all the cells at once, which saves time when there are very many."""
-    if column.dtype.kind in "iuf":
+    kinds = set(map(type, cells))
+    if column.dtype.kind in "iuf" or kinds <= {int, float}:
         return not any(word[-1:].isdigit() for word in blank)
-    if set(map(type, cells)) != {str}:
+    if kinds != {str}:
         return False
     text = f" {' '.join(cells)} "
     plain = text.isascii() and text.isprintable() and "  " not in text and "'" not in text

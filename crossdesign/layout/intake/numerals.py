@@ -62,6 +62,9 @@ def read_number(text: str, mark: str) -> float | None:
 def read_numbers(cells: list[Any], decimal: str | None) -> Numbers:
     """Every cell that can be read in only one way."""
     result = Numbers(np.full(len(cells), np.nan), {}, Evidence())
+    if set(map(type, cells)) <= {int, float}:
+        result.values[:] = cells
+        return result
     plain = np.array([not decimal and isinstance(cell, str) and bool(_PLAIN.fullmatch(cell)) for cell in cells], bool)
     text = " ".join(compress(cells, plain))
     result.values[plain] = list(map(float, text.replace(",", ".").split()))
