@@ -182,7 +182,9 @@ side_by_side
 #
 # | Job | crossdesign | Peer |
 # |---|---|---|
-# | Read and check a CSV of a million rows, tidy or not | 2.5 to 3.2 s, 441 MB | `pandas.read_csv`, 0.1 to 0.6 s |
+# | Read and check a CSV of a million rows, tidy or not | 3.0 to 3.5 s, 440 MB | `pandas.read_csv`, 0.1 to 0.6 s |
+# | The same from Stata, SPSS or SAS transport | 3.9 to 4.8 s, 512 MB | |
+# | The same from xlsx; save so large a table as CSV | 59 s, 870 MB | `pandas.read_excel`, 70 s |
 # | Save the large trial; load it | 0.19 s; 0.16 s | `to_csv`, 0.81 s |
 # | The report of the paper's layout, from the command line | 6.8 s | |
 # | `import crossdesign` | 0.43 s | `import pandas`, 0.31 s |
