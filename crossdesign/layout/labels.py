@@ -8,6 +8,7 @@ from string import ascii_uppercase
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ..arguments import check_count, listing
 from ..arrays import Label
@@ -22,6 +23,13 @@ def plain_label(label: Any) -> Label:
     if isinstance(label, bool) or not isinstance(label, int | float | str):
         return str(label)
     return int(label) if isinstance(label, float) and label.is_integer() else label
+
+
+def level_labels(column: pd.Series) -> tuple[Label, ...]:
+    """The labels of a categorical column, in order."""
+    levels = column.cat.categories
+    # Beside a dose of 0.5, pandas holds the dose 1 as 1.0, which would no longer match the user's label.
+    return tuple(map(plain_label, levels) if levels.dtype.kind == "f" else levels.tolist())
 
 
 def natural_order(label: Label) -> tuple[Any, ...]:

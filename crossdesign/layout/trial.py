@@ -14,7 +14,7 @@ from ..arguments import listing, suggestion
 from ..arrays import Floats, Ints, Label
 from ..errors import DataError
 from ..linalg import group_starts
-from .labels import plain_label
+from .labels import level_labels
 from .schedule import WEEKDAYS, day_types, schedule_name
 
 UNKNOWN = -1
@@ -46,12 +46,12 @@ class Trial:
     @cached_property
     def treatments(self) -> tuple[Label, ...]:
         """The treatment labels, reference first."""
-        return _labels(self.visits["trt"])
+        return level_labels(self.visits["trt"])
 
     @cached_property
     def patients(self) -> tuple[Label, ...]:
         """The patient labels, in row order."""
-        return _labels(self.visits["patient"])
+        return level_labels(self.visits["patient"])
 
     @cached_property
     def patient_index(self) -> Ints:
@@ -175,9 +175,3 @@ def period_trial(patient: pd.Categorical, period: Ints, allocation: Ints, treatm
     }
     derived = treatment_columns(patient.codes.astype(np.intp), allocation, treatments)
     return Trial(pd.DataFrame(columns | derived), weekly=False)
-
-
-def _labels(column: pd.Series) -> tuple[Label, ...]:
-    levels = column.cat.categories
-    # Beside a dose of 0.5, pandas holds the dose 1 as 1.0, which would no longer match the user's label.
-    return tuple(map(plain_label, levels) if levels.dtype.kind == "f" else levels.tolist())

@@ -15,6 +15,7 @@ import pandas as pd
 from ..arguments import listing
 from ..arrays import Floats, Ints, Label
 from ..errors import DesignError
+from ..layout.labels import level_labels
 from ..layout.trial import BATCH, UNKNOWN
 from ..linalg import group_starts
 from .reference import MAX_ENUMERATED, Part, ReferenceSet, merge_equal
@@ -120,7 +121,7 @@ def check_visits(visits: Any) -> pd.DataFrame:
 
 def treatments_of(visits: pd.DataFrame) -> tuple[Label, ...]:
     """The treatment labels, reference first."""
-    return tuple(check_visits(visits)["trt"].cat.categories.tolist())
+    return level_labels(check_visits(visits)["trt"])
 
 
 def allocation_of(visits: pd.DataFrame) -> Ints:
