@@ -74,8 +74,7 @@ def distinct(column: pd.Series, *, blank: Iterable[str] = ()) -> tuple[Ints, lis
 
 def _tidy_already(column: pd.Series, cells: list[Any], blank: set[str]) -> bool:
     """A check of all the cells at once, which saves time when there are very many."""
-    kinds = set(map(type, cells))
-    if column.dtype.kind in "iuf" or kinds <= {int, float}:
+    if column.dtype.kind in "iuf" or (kinds := set(map(type, cells))) <= {int, float}:
         return not any(word[-1:].isdigit() for word in blank)
     if kinds != {str}:
         return False
