@@ -45,6 +45,16 @@ def timed(call):
     return float(printed), megabytes
 
 
+def report_ours(what, call):
+    seconds, megabytes = timed(call)
+    report(what, f"{seconds:.1f} s, {megabytes:.0f} MB", "10 s, 1 GB", seconds < 10 and megabytes < 1000)
+
+
+def report_peer(what, call):
+    seconds, megabytes = timed(call)
+    report(f"    {what}", f"{seconds:.1f} s, {megabytes:.0f} MB")
+
+
 def cases():
     frame = weekly()
     yield "weeks and days", frame.drop(columns="date"), {}
@@ -66,15 +76,10 @@ with tempfile.TemporaryDirectory() as folder:
         if options.pop("na_rep", None):
             Path(path).write_text(f"Simulated trial\n{Path(path).read_text()}# End of export\n")
             options["skiprows"] = 1
-        seconds, megabytes = timed(f"cd.read_trial({path!r})")
-        met = seconds < 10 and megabytes < 1000
-        report(f"read_trial, a million rows: {name}", f"{seconds:.1f} s, {megabytes:.0f} MB", "10 s, 1 GB", met)
-        seconds, megabytes = timed(f"pd.read_csv({path!r}, **{options!r})")
-        report("    pandas.read_csv", f"{seconds:.1f} s, {megabytes:.0f} MB")
+        report_ours(f"read_trial, a million rows: {name}", f"cd.read_trial({path!r})")
+        report_peer("pandas.read_csv", f"pd.read_csv({path!r}, **{options!r})")
     weekly().to_pickle(path)
-    seconds, megabytes = timed(f"cd.CrossoverDesign.from_frame(pd.read_pickle({path!r}))")
-    met = seconds < 10 and megabytes < 1000
-    report("from_frame, a million rows", f"{seconds:.1f} s, {megabytes:.0f} MB", "10 s, 1 GB", met)
+    report_ours("from_frame, a million rows", f"cd.CrossoverDesign.from_frame(pd.read_pickle({path!r}))")
 
     frame = weekly().drop(columns="date").reset_index(drop=True)
     writers = {
@@ -86,8 +91,5 @@ with tempfile.TemporaryDirectory() as folder:
     for suffix, write in writers.items():
         path = str(Path(folder) / f"trial.{suffix}")
         write(path)
-        seconds, megabytes = timed(f"cd.read_trial({path!r})")
-        met = seconds < 10 and megabytes < 1000
-        report(f"read_trial, a million rows: {suffix}", f"{seconds:.1f} s, {megabytes:.0f} MB", "10 s, 1 GB", met)
-    seconds, megabytes = timed(f"pd.read_excel({path!r})")
-    report("    pandas.read_excel", f"{seconds:.1f} s, {megabytes:.0f} MB")
+        report_ours(f"read_trial, a million rows: {suffix}", f"cd.read_trial({path!r})")
+    report_peer("pandas.read_excel", f"pd.read_excel({path!r})")
